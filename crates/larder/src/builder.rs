@@ -1,0 +1,171 @@
+use std::fmt;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::cache::Cache;
+use crate::clock::{Clock, Time};
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::hash::{KeyHasher, MAX_SHARDS};
+use crate::memory::Pool;
+use crate::shard::{Env, Eviction};
+use crate::sweeper::Sweeper;
+
+const MIN_MEMORY: usize = 1 << 20;
+/// With less than this, a shard's half-filled segments would take too much of its share.
+const MIN_SHARE: usize = 256 << 10;
+
+/// The settings of a [`Cache`]. All are optional.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let cache = larder::Cache::builder()
+///     .max_memory(64 << 20)
+///     .default_ttl(Duration::from_secs(600))
+///     .build()?;
+/// assert_eq!(cache.max_value_len(), 16 << 20);
+/// # Ok::<(), larder::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    max_memory: Option<usize>,
+    default_ttl: Option<Duration>,
+    shards: Option<usize>,
+    eviction: Eviction,
+    sweep_interval: Option<Duration>,
+    hasher: Option<KeyHasher>,
+    clock: Option<Arc<dyn Clock>>,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            max_memory: None,
+            default_ttl: None,
+            shards: None,
+            eviction: Eviction::default(),
+            sweep_interval: Some(Duration::from_secs(1)),
+            hasher: None,
+            clock: None,
+        }
+    }
+}
+
+impl Builder {
+    /// The most memory to use, in bytes, for entries, index and all bookkeeping. At least 1 MiB.
+    ///
+    /// Memory is taken only as it is needed. With no limit, the cache grows and never evicts.
+    pub fn max_memory(mut self, bytes: usize) -> Self {
+        self.max_memory = Some(bytes);
+        self
+    }
+
+    /// How long entries live when a write does not say. At least a millisecond.
+    ///
+    /// Without it, they last until they are evicted or removed.
+    pub fn default_ttl(mut self, ttl: Duration) -> Self {
+        self.default_ttl = Some(ttl);
+        self
+    }
+
+    /// How many separately locked parts the cache has, from 1 to 16,384.
+    ///
+    /// The default grows with the memory limit and the number of cores. A limit allows one shard
+    /// for each 256 KiB, and a higher count is lowered to that. A shard addresses at least 4 GiB,
+    /// and about 30 GiB of entries over 100 bytes.
+    pub fn shards(mut self, count: usize) -> Self {
+        self.shards = Some(count);
+        self
+    }
+
+    /// Which entries to give up when the cache is full.
+    pub fn eviction(mut self, eviction: Eviction) -> Self {
+        self.eviction = eviction;
+        self
+    }
+
+    /// How often a background thread frees expired entries. One second by default.
+    ///
+    /// `None` starts no thread; call [`Cache::sweep`] when it suits you. Either way an expired
+    /// entry is never returned, and writes reuse its space.
+    pub fn sweep_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
+        self.sweep_interval = interval.into();
+        self
+    }
+
+    /// Replaces the default hasher, which is fast and randomly seeded.
+    ///
+    /// The hasher gets each key in one call of `write`, and must always give the same hash for it.
+    /// A poor hasher makes the cache slow, but never wrong.
+    pub fn hasher(mut self, hasher: impl BuildHasher + Send + Sync + 'static) -> Self {
+        self.hasher = Some(KeyHasher::custom(hasher));
+        self
+    }
+
+    /// Replaces the system's clock, for instance with a [`ManualClock`](crate::ManualClock).
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.clock = Some(Arc::new(clock));
+        self
+    }
+
+    /// Makes the cache.
+    ///
+    /// # Errors
+    /// [`Error::InvalidSetting`], or [`Error::NoThread`] if the sweeper cannot start.
+    pub fn build(self) -> Result<Cache, Error> {
+        self.check()?;
+        let limit = self.max_memory.unwrap_or(usize::MAX);
+        let shards = self.shards.unwrap_or_else(|| default_shards(self.max_memory));
+        let env = Env {
+            pool: Pool::new(limit),
+            hasher: self.hasher.unwrap_or_else(KeyHasher::random),
+            time: self.clock.map_or(Time::System, Time::custom),
+            eviction: self.eviction,
+            shards: shards.min(limit / MIN_SHARE),
+        };
+        let engine = Arc::new(Engine::new(env, self.default_ttl));
+        let start = |interval| Sweeper::start(Arc::clone(&engine), interval);
+        let sweeper = self.sweep_interval.map(start).transpose()?;
+        Ok(Cache::from_parts(engine, sweeper))
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        let too_short = |time: Option<Duration>| time.is_some_and(|time| time.as_millis() == 0);
+        let (setting, requirement) = if self.max_memory.is_some_and(|bytes| bytes < MIN_MEMORY) {
+            ("max_memory", "at least 1 MiB")
+        } else if self.shards.is_some_and(|count| count == 0 || count > MAX_SHARDS) {
+            ("shards", "from 1 to 16384")
+        } else if too_short(self.default_ttl) {
+            ("default_ttl", "at least 1 ms; leave it out for entries that last")
+        } else if too_short(self.sweep_interval) {
+            ("sweep_interval", "at least 1 ms, or None for no sweeper")
+        } else {
+            return Ok(());
+        };
+        Err(Error::InvalidSetting { setting, requirement })
+    }
+}
+
+/// More shards mean fewer waits for a lock, but smaller segments and more shards to compare when
+/// making room. The square root balances the two.
+fn default_shards(max_memory: Option<usize>) -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let for_cores = (4 * cores).min(1024);
+    let Some(mebibytes) = max_memory.map(|bytes| bytes >> 20) else { return for_cores.max(64) };
+    (2 * mebibytes.isqrt()).max(for_cores).min(mebibytes).min(1024)
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("max_memory", &self.max_memory)
+            .field("default_ttl", &self.default_ttl)
+            .field("shards", &self.shards)
+            .field("eviction", &self.eviction)
+            .field("sweep_interval", &self.sweep_interval)
+            .finish_non_exhaustive()
+    }
+}

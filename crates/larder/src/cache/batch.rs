@@ -1,0 +1,95 @@
+//! Many keys at once. A lookup waits for memory twice, for the index and for the entry; a batch
+//! starts those loads for many keys before it needs the first.
+
+use super::Cache;
+use crate::engine::reentry;
+use crate::error::Error;
+use crate::hash::{Hash, Key};
+
+/// About as many loads as a core keeps in flight.
+const BATCH: usize = 32;
+
+impl Cache {
+    /// Calls `visit` with the position and value of each key, in order. In a large cache this is
+    /// several times faster than a loop of gets.
+    ///
+    /// The reads are not one atomic step. `visit` runs under a lock: see [Closures](Self#closures).
+    ///
+    /// ```
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.set_many(&[("a", "1"), ("c", "3")])?;
+    /// let mut found = Vec::new();
+    /// cache.get_many(&["a", "b", "c"], |index, value| found.push((index, value.is_some())));
+    /// assert_eq!(found, [(0, true), (1, false), (2, true)]);
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn get_many<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) {
+        let engine = &*self.engine;
+        let mut hashed = [BLANK; BATCH];
+        for (number, batch) in keys.chunks(BATCH).enumerate() {
+            let batch = self.warm(batch.iter().map(K::as_ref), &mut hashed);
+            for (index, &key) in (number * BATCH..).zip(batch) {
+                engine.with(
+                    engine.shard_of(key.hash),
+                    #[inline(always)]
+                    |shard| {
+                        let value = shard.read(&engine.env, key);
+                        reentry::guard(engine, || visit(index, value));
+                    },
+                );
+            }
+        }
+    }
+
+    /// Stores each pair as [`set`](Self::set) would, in order, but faster. It is not one atomic
+    /// step.
+    ///
+    /// # Errors
+    /// If any key or value is too long, nothing is stored. After [`Error::OutOfMemory`], the pairs
+    /// before the one that failed are stored.
+    pub fn set_many<K, V>(&self, pairs: &[(K, V)]) -> Result<(), Error>
+    where
+        K: AsRef<[u8]>,
+        V: AsRef<[u8]>,
+    {
+        let engine = &*self.engine;
+        for (key, value) in pairs {
+            engine.check_lengths(key.as_ref().len(), value.as_ref().len())?;
+        }
+        let mut hashed = [BLANK; BATCH];
+        for batch in pairs.chunks(BATCH) {
+            let keys = self.warm(batch.iter().map(|(key, _)| key.as_ref()), &mut hashed);
+            for (&key, (_, value)) in keys.iter().zip(batch) {
+                engine.set(key, value.as_ref(), engine.default_ttl)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Hashes up to a batch of keys, and prefetches their index lines and then their entries.
+    #[inline(always)]
+    fn warm<'a, 'k>(
+        &self,
+        keys: impl ExactSizeIterator<Item = &'k [u8]>,
+        hashed: &'a mut [Key<'k>; BATCH],
+    ) -> &'a [Key<'k>] {
+        let engine = &*self.engine;
+        let hashed = &mut hashed[..keys.len()];
+        for (key, bytes) in hashed.iter_mut().zip(keys) {
+            *key = engine.key(bytes);
+        }
+        for key in &*hashed {
+            engine.glance(engine.shard_of(key.hash), |shard| shard.prefetch_index(key.hash));
+        }
+        for key in &*hashed {
+            engine.glance(engine.shard_of(key.hash), |shard| shard.prefetch_entry(key.hash));
+        }
+        hashed
+    }
+}
+
+const BLANK: Key<'static> = Key { bytes: &[], hash: Hash(0) };

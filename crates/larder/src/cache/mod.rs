@@ -1,0 +1,177 @@
+//! The public handle.
+
+mod batch;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::builder::Builder;
+use crate::engine::{Engine, reentry};
+use crate::error::Error;
+use crate::shard::{Cause, entry};
+use crate::stats::Stats;
+use crate::sweeper::Sweeper;
+
+/// A concurrent cache from bytes to bytes. Clones are cheap, and all are the same cache.
+///
+/// ```
+/// let cache = larder::Cache::builder().max_memory(64 << 20).build()?;
+/// cache.set("greeting", "hello")?;
+/// assert_eq!(cache.get("greeting"), Some(b"hello".to_vec()));
+/// assert_eq!(cache.view("greeting", |bytes| bytes.len()), Some(5));
+/// assert!(cache.remove("greeting"));
+/// # Ok::<(), larder::Error>(())
+/// ```
+///
+/// # Closures
+/// A closure that is lent a value runs under the lock of that value's shard, so keep it short. If
+/// it calls the same cache, that call panics. If it panics, the cache stays whole and usable.
+#[derive(Clone)]
+pub struct Cache {
+    pub(crate) engine: Arc<Engine>,
+    _sweeper: Option<Arc<Sweeper>>,
+}
+
+impl Cache {
+    /// The longest key, in bytes.
+    pub const MAX_KEY_LEN: usize = entry::MAX_KEY_LEN;
+
+    /// Starts with the default settings: no memory limit, and no expiry.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn from_parts(engine: Arc<Engine>, sweeper: Option<Sweeper>) -> Self {
+        Self { engine, _sweeper: sweeper.map(Arc::new) }
+    }
+
+    /// Stores a value, with the default time to live if there is one. It is readable at once.
+    ///
+    /// # Errors
+    /// [`Error::KeyTooLong`], [`Error::ValueTooLarge`] or [`Error::OutOfMemory`]. A full cache is
+    /// no error: it evicts.
+    #[inline]
+    pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.set_bytes(key.as_ref(), value.as_ref(), self.engine.default_ttl)
+    }
+
+    /// Stores a value that expires after `ttl`, counted in whole milliseconds. Zero means at once.
+    ///
+    /// # Errors
+    /// As for [`set`](Self::set).
+    #[inline]
+    pub fn set_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<(), Error> {
+        self.set_bytes(key.as_ref(), value.as_ref(), Some(ttl))
+    }
+
+    fn set_bytes(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<(), Error> {
+        self.engine.set(self.engine.key(key), value, ttl)
+    }
+
+    /// A copy of the value.
+    #[inline]
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Vec<u8>> {
+        self.get_bytes(key.as_ref())
+    }
+
+    fn get_bytes(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.read(key, <[u8]>::to_vec)
+    }
+
+    /// Replaces the contents of `buffer` with the value, and says whether there was one. A miss
+    /// leaves `buffer` empty. It allocates only if `buffer` is too small.
+    #[inline]
+    pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> bool {
+        self.get_bytes_into(key.as_ref(), buffer)
+    }
+
+    fn get_bytes_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
+        buffer.clear();
+        self.read(key, |value| buffer.extend_from_slice(value)).is_some()
+    }
+
+    /// Lends the value to `look`, with no copy. See [Closures](Self#closures).
+    #[inline]
+    pub fn view<R>(&self, key: impl AsRef<[u8]>, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        self.read(key.as_ref(), |value| reentry::guard(&self.engine, || look(value)))
+    }
+
+    #[inline(always)]
+    fn read<R>(&self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        let engine = &*self.engine;
+        let key = engine.key(key);
+        engine.with(
+            engine.shard_of(key.hash),
+            #[inline(always)]
+            |shard| shard.read(&engine.env, key).map(look),
+        )
+    }
+
+    /// Removes the entry, and says whether there was a live one.
+    #[inline]
+    pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
+        self.remove_bytes(key.as_ref())
+    }
+
+    fn remove_bytes(&self, key: &[u8]) -> bool {
+        let engine = &*self.engine;
+        let key = engine.key(key);
+        engine.with(engine.shard_of(key.hash), |shard| {
+            let found = shard.find(&engine.env, key);
+            match found {
+                Some(found) => shard.remove(found, Cause::Removed),
+                None => shard.counters.remove_misses += 1,
+            }
+            found.is_some()
+        })
+    }
+
+    /// The number of entries. Expired ones count until a read, a write or a sweep frees them.
+    pub fn len(&self) -> usize {
+        self.engine.len()
+    }
+
+    /// Whether [`len`](Self::len) is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Removes every entry and returns the memory to the system, one shard at a time.
+    pub fn clear(&self) {
+        self.engine.clear();
+    }
+
+    /// Frees every expired entry and returns how many there were. Other calls go on meanwhile.
+    ///
+    /// The background sweeper does this, unless [`Builder::sweep_interval`] turned it off.
+    pub fn sweep(&self) -> usize {
+        self.engine.sweep(|| true)
+    }
+
+    /// Counts of what the cache has done and holds.
+    pub fn stats(&self) -> Stats {
+        self.engine.stats()
+    }
+
+    /// The longest value, in bytes: a quarter of the memory limit, and at most 512 MiB.
+    pub fn max_value_len(&self) -> usize {
+        self.engine.max_value_len()
+    }
+
+    /// The number of shards. See [`Builder::shards`].
+    pub fn shard_count(&self) -> usize {
+        self.engine.env.shards
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("shards", &self.shard_count()).finish_non_exhaustive()
+    }
+}

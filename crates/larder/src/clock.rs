@@ -1,0 +1,124 @@
+//! Time: where it comes from, and deadlines.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use crate::memory::os;
+
+/// A source of time, for [`Builder::clock`](crate::Builder::clock).
+///
+/// The cache may call it while holding a lock, so it must not call the cache.
+pub trait Clock: Send + Sync + 'static {
+    /// The time since some fixed moment. It must never decrease.
+    fn now(&self) -> Duration;
+
+    /// The calendar time. It may jump: no time to live depends on it.
+    fn wall(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}
+
+/// A clock that moves only when told to, for tests. Its clones all show the same time.
+///
+/// ```
+/// use std::time::Duration;
+/// use larder::{Cache, ManualClock};
+///
+/// let clock = ManualClock::new();
+/// let cache = Cache::builder().clock(clock.clone()).build()?;
+/// cache.set_with_ttl("key", "value", Duration::from_secs(60))?;
+/// clock.advance(Duration::from_secs(60));
+/// assert_eq!(cache.get("key"), None);
+/// # Ok::<(), larder::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct ManualClock(Arc<Mutex<(Duration, SystemTime)>>);
+
+impl ManualClock {
+    /// A clock at zero, whose calendar shows the present.
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new((Duration::ZERO, SystemTime::now()))))
+    }
+
+    /// Moves the clock and its calendar forward.
+    pub fn advance(&self, by: Duration) {
+        let mut times = self.times();
+        *times = (times.0.saturating_add(by), times.1.checked_add(by).unwrap_or(times.1));
+    }
+
+    /// Sets the calendar alone, as an operator or a time service might.
+    pub fn set_wall(&self, wall: SystemTime) {
+        self.times().1 = wall;
+    }
+
+    fn times(&self) -> std::sync::MutexGuard<'_, (Duration, SystemTime)> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Default for ManualClock {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Clock for ManualClock {
+    fn now(&self) -> Duration {
+        self.times().0
+    }
+
+    fn wall(&self) -> SystemTime {
+        self.times().1
+    }
+}
+
+/// A millisecond of monotonic time. As a deadline, the first at which an entry is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(pub u64);
+
+impl Moment {
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+    const LAST: u64 = u64::MAX - 1;
+
+    /// Rounds down, so that an entry may go a fraction of a millisecond early but never late.
+    #[inline]
+    pub(crate) fn after(self, wait: Duration) -> Self {
+        let millis = u64::try_from(wait.as_millis()).unwrap_or(u64::MAX);
+        Self(self.0.saturating_add(millis).min(Self::LAST))
+    }
+}
+
+/// The coarse clock is trusted to be less than this far behind. It ticks every 1 to 10 ms, but a
+/// busy virtual machine delays ticks.
+const COARSE_LAG_MILLIS: u64 = 2000;
+
+#[derive(Clone)]
+pub(crate) enum Time {
+    System,
+    Custom { clock: Arc<dyn Clock>, origin: Duration },
+}
+
+impl Time {
+    pub(crate) fn custom(clock: Arc<dyn Clock>) -> Self {
+        Self::Custom { origin: clock.now(), clock }
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Moment {
+        match self {
+            Self::System => Moment(os::precise_millis()),
+            Self::Custom { clock, origin } => Moment(0).after(clock.now().saturating_sub(*origin)),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_reached(&self, deadline: Moment) -> bool {
+        if deadline == Moment::NEVER {
+            return false;
+        }
+        if matches!(self, Self::System) && os::coarse_millis() + COARSE_LAG_MILLIS < deadline.0 {
+            return false;
+        }
+        self.now() >= deadline
+    }
+}

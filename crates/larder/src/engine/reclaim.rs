@@ -1,0 +1,163 @@
+//! Making room across the shards: expired entries first, then garbage, and only then live entries.
+
+use super::Engine;
+use crate::error::Error;
+use crate::hash;
+use crate::memory::{Claim, Pool, Refusal};
+use crate::shard::{Queue, Shard};
+use crate::sync::{lock, try_lock};
+
+/// Work, in entries visited, that a writer who waits for room spends on sparing used entries. A
+/// large write spends more, in proportion.
+const PATIENCE: usize = 32 << 10;
+
+#[derive(Clone, Copy)]
+enum Step {
+    Expire,
+    Compact,
+    Evict(Queue),
+}
+
+/// Steps to try in turn, each with its shard.
+type Plan = [Option<(usize, Step)>; 3];
+
+/// Withdraws a writer's wish for room, even if a hasher or clock panics.
+struct Awaiting<'a>(&'a Pool);
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        self.0.await_room(0);
+    }
+}
+
+impl Engine {
+    /// A writer's share of the work above the high-water mark, after it stored `size` bytes.
+    #[cold]
+    pub(crate) fn relieve(&self, size: usize) {
+        let pool = &self.env.pool;
+        let mut done = 0;
+        while done <= size / 4 && pool.is_pressed() {
+            match self.reclaim(0, false, false) {
+                0 => break,
+                work => done += work,
+            }
+        }
+        // Copying survivors, or an overdraft, may have gone beyond the ceiling.
+        if pool.is_pressed() {
+            self.clear_room(0);
+        }
+    }
+
+    #[cold]
+    pub(super) fn write_with_room<R>(
+        &self,
+        at: usize,
+        mut refusal: Refusal,
+        step: &mut dyn FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
+    ) -> Result<R, Error> {
+        let _turn = lock(&self.turn);
+        let awaiting = Awaiting(&self.env.pool);
+        loop {
+            let bytes = match refusal {
+                Refusal::Full(bytes) => bytes,
+                Refusal::System(bytes) => return Err(Error::OutOfMemory { bytes }),
+            };
+            awaiting.0.await_room(bytes);
+            let claim = if self.clear_room(bytes) { Claim::Awaited } else { Claim::Overdraft };
+            match self.with(at, |shard| step(shard, claim)) {
+                Ok(result) => return Ok(result),
+                Err(again) => refusal = again,
+            }
+        }
+    }
+
+    /// Reclaims until `bytes` more fit under the ceiling. False if nothing is left to reclaim.
+    fn clear_room(&self, bytes: usize) -> bool {
+        let mut done = 0;
+        while self.env.pool.overflows(bytes) {
+            match self.reclaim(bytes, true, done > PATIENCE + bytes / 2) {
+                0 => return false,
+                work => done += work,
+            }
+        }
+        true
+    }
+
+    /// Takes one step towards room for `wanted` bytes, and returns the work done.
+    fn reclaim(&self, wanted: usize, wait: bool, ruthless: bool) -> usize {
+        let plan = self.plan(wanted, ruthless).into_iter().flatten();
+        // With no sealed segment anywhere, open ones are all that is left.
+        let last_resort = (0..self.shards.len()).map(|at| (at, Step::Evict(Queue::Small)));
+        for (at, step) in plan.chain(last_resort.filter(|_| wait)) {
+            let mutex = &self.shards[at];
+            let Some(mut shard) = (if wait { Some(lock(mutex)) } else { try_lock(mutex) }) else {
+                return 0;
+            };
+            let work = match step {
+                Step::Expire => shard.expire_ripe(&self.env),
+                Step::Compact => shard.compact_worst(&self.env),
+                Step::Evict(queue) => shard.evict(&self.env, queue, ruthless),
+            };
+            self.unlock(at, shard);
+            if work > 0 {
+                return work;
+            }
+        }
+        0
+    }
+
+    fn plan(&self, wanted: usize, ruthless: bool) -> Plan {
+        let (now, limit) = (self.env.time.now(), self.env.pool.limit());
+        let (mut live, mut garbage, mut small) = (wanted, 0, 0);
+        let (mut ripe, mut dirtiest) = (None, None);
+        let mut oldest = [None; 2];
+        let luck = hash::spread(self.env.pool.stamp());
+        for at in 0..self.shards.len() {
+            let report = self.board.report(at);
+            live += report.live;
+            garbage += report.garbage;
+            small += report.small;
+            if report.ripe <= now {
+                ripe = ripe.max(Some((hash::spread(luck ^ at as u64), at)));
+            }
+            if report.garbage > 0 {
+                let share = report.garbage as f32 / (report.garbage + report.live) as f32;
+                dirtiest = dirtiest.max(Some((share.to_bits(), at)));
+            }
+            for (best, stamp) in oldest.iter_mut().zip(report.oldest) {
+                if stamp < best.map_or(u64::MAX, |(stamp, _)| stamp) {
+                    *best = Some((stamp, at));
+                }
+            }
+        }
+
+        // The margin over the promised 80% covers stale reports and expired entries not yet found.
+        let must_compact = live < limit / 100 * 85 || garbage > limit / 8;
+        // The head is left out, so that one large entry is not evicted for being over the share.
+        let small_is_long = oldest[0].is_some_and(|(_, at)| {
+            small.saturating_sub(self.board.report(at).small_head) >= self.board.small_target(limit)
+        });
+        let queue = if small_is_long || oldest[1].is_none() { Queue::Small } else { Queue::Main };
+        [
+            ripe.filter(|_| !ruthless).map(|(_, at)| (at, Step::Expire)),
+            dirtiest.filter(|_| must_compact).map(|(_, at)| (at, Step::Compact)),
+            oldest[queue as usize].map(|(_, at)| (at, Step::Evict(queue))),
+        ]
+    }
+
+    /// Frees the space that removed and expired entries left in shards that see no writes.
+    pub(super) fn compact_idle(&self, go_on: impl Fn() -> bool) {
+        for at in 0..self.shards.len() {
+            let is_dirty = || {
+                let report = self.board.report(at);
+                report.garbage > report.live / 2 + (16 << 10)
+            };
+            // Writers may dirty a shard as fast as it is cleaned.
+            let mut steps = self.board.report(at).garbage / 1024;
+            while steps > 0 && go_on() && is_dirty() {
+                let work = self.with(at, |shard| shard.compact_worst(&self.env));
+                steps = if work == 0 { 0 } else { steps - 1 };
+            }
+        }
+    }
+}

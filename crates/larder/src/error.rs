@@ -1,0 +1,63 @@
+use std::fmt;
+
+/// Why a cache could not be built, or a write was refused. A refused write changes nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// The key is longer than [`Cache::MAX_KEY_LEN`](crate::Cache::MAX_KEY_LEN).
+    #[non_exhaustive]
+    KeyTooLong {
+        /// The key's length in bytes.
+        len: usize,
+        /// The longest allowed.
+        max: usize,
+    },
+    /// The value is longer than [`Cache::max_value_len`](crate::Cache::max_value_len).
+    #[non_exhaustive]
+    ValueTooLarge {
+        /// The value's length in bytes.
+        len: usize,
+        /// The longest allowed.
+        max: usize,
+    },
+    /// A setting is out of range.
+    #[non_exhaustive]
+    InvalidSetting {
+        /// The name of the builder's method.
+        setting: &'static str,
+        /// What it must be.
+        requirement: &'static str,
+    },
+    /// The operating system refused memory, or a shard has reached the most it can address.
+    #[non_exhaustive]
+    OutOfMemory {
+        /// How much was asked for.
+        bytes: usize,
+    },
+    /// The operating system refused to start the sweeper's thread.
+    #[non_exhaustive]
+    NoThread {
+        /// The system's reason.
+        reason: String,
+    },
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::KeyTooLong { len, max } => {
+                write!(f, "the key is {len} bytes long, and the limit is {max}")
+            }
+            Self::ValueTooLarge { len, max } => {
+                write!(f, "the value is {len} bytes long, and the limit is {max}")
+            }
+            Self::InvalidSetting { setting, requirement } => {
+                write!(f, "{setting} must be {requirement}")
+            }
+            Self::OutOfMemory { bytes } => write!(f, "could not get {bytes} bytes of memory"),
+            Self::NoThread { reason } => write!(f, "could not start the sweeper: {reason}"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,85 @@
+//! Hashing keys, and which bits of a hash serve what.
+
+use std::hash::{BuildHasher, Hasher, RandomState};
+use std::sync::Arc;
+
+use foldhash::SharedSeed;
+use foldhash::quality::SeedableRandomState;
+
+/// ```text
+/// 63          37 36       29 28            14 13        0
+/// | index tag  |  (unused)  | ghost's mark  |   shard   |
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Hash(pub u64);
+
+pub(crate) const MAX_SHARDS: usize = 1 << 14;
+
+impl Hash {
+    #[inline(always)]
+    pub(crate) fn shard(self, shards: usize) -> usize {
+        ((self.0 as usize % MAX_SHARDS) * shards) / MAX_SHARDS
+    }
+
+    /// The high half, of which the index keeps what fits.
+    #[inline(always)]
+    pub(crate) fn high(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline(always)]
+    pub(crate) fn mark(self) -> u16 {
+        (self.0 >> 14) as u16 & 0x7fff
+    }
+}
+
+/// A key with its hash.
+#[derive(Clone, Copy)]
+pub(crate) struct Key<'a> {
+    pub bytes: &'a [u8],
+    pub hash: Hash,
+}
+
+type HashFn = dyn Fn(&[u8]) -> u64 + Send + Sync;
+
+#[derive(Clone)]
+pub(crate) enum KeyHasher {
+    Default(SeedableRandomState),
+    Custom(Arc<HashFn>),
+}
+
+impl KeyHasher {
+    /// The seed comes by way of the standard library, which draws on the system's entropy.
+    pub(crate) fn random() -> Self {
+        let seed = RandomState::new().hash_one(0_u8);
+        Self::Default(SeedableRandomState::with_seed(seed, SharedSeed::global_random()))
+    }
+
+    pub(crate) fn custom(build: impl BuildHasher + Send + Sync + 'static) -> Self {
+        Self::Custom(Arc::new(move |key| spread(digest(&build, key))))
+    }
+
+    #[inline(always)]
+    pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let hash = match self {
+            Self::Default(state) => digest(state, bytes),
+            Self::Custom(hash) => hash(bytes),
+        };
+        Key { bytes, hash: Hash(hash) }
+    }
+}
+
+#[inline(always)]
+fn digest(build: &impl BuildHasher, key: &[u8]) -> u64 {
+    let mut hasher = build.build_hasher();
+    hasher.write(key);
+    hasher.finish()
+}
+
+/// Makes every bit depend on every other, for hashers such as FNV whose bits are not all good.
+pub(crate) fn spread(mut word: u64) -> u64 {
+    for _ in 0..2 {
+        word = (word ^ word >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+    word ^ word >> 32
+}

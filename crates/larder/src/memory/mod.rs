@@ -1,0 +1,18 @@
+//! Memory from the system, and the processor's help in reading it. All `unsafe` code is below here.
+
+mod arena;
+mod chunk;
+#[allow(unsafe_code)]
+pub(crate) mod cpu;
+#[allow(unsafe_code)]
+mod extent;
+mod max_tree;
+#[allow(unsafe_code)]
+pub(crate) mod os;
+mod pool;
+
+pub(crate) use extent::{Extent, Line};
+pub(crate) use pool::{Charge, Claim, Pool, Refusal};
+
+/// Extents begin and end on multiples of this many bytes.
+pub(crate) const UNIT: usize = 512;

@@ -1,0 +1,252 @@
+//! From hashes to locations. It knows nothing of keys: callers say which candidate is theirs.
+//!
+//! The index is a list of small tables, each for one prefix of the tag. A table is rebuilt a fifth
+//! larger when crowded, and the list grows by splitting its tables in turn (linear hashing). So no
+//! step touches more than a few thousand slots, and the load stays high at every size.
+
+mod slot;
+mod table;
+
+use std::sync::Arc;
+
+pub(crate) use slot::{Location, SegmentId, Slot, Tag};
+use table::{Cell, Table};
+
+use crate::memory::{Charge, Claim, Pool, Refusal};
+
+/// The mean number of entries in a table at which the next one splits.
+const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 1024 };
+/// Leaves enough of the tag to choose a line.
+const MAX_TABLES: usize = 1 << 19;
+
+#[repr(C)]
+pub(crate) struct Index {
+    tables: Vec<Table>,
+    len: usize,
+    bytes: usize,
+    charge: Charge,
+}
+
+/// A slot and where it lies. Good until the index next gains or loses a slot.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Position {
+    table: u32,
+    cell: Cell,
+    pub slot: Slot,
+}
+
+impl Index {
+    pub(crate) fn new(pool: &Arc<Pool>) -> Self {
+        Self { tables: Vec::new(), len: 0, bytes: 0, charge: Charge::new(pool) }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// When the table for the `d`-bit prefix `p` splits, `p0` keeps its place and `p1` takes place
+    /// `2^d + p`. So a place is the prefix, led by a one, less its trailing zeroes and last one.
+    #[inline(always)]
+    fn place(&self, tag: Tag) -> usize {
+        let place = |prefix: u64| (prefix >> 1 >> prefix.trailing_zeros()) as usize;
+        let depth = (self.tables.len() | 1).ilog2() + 1;
+        let prefix = (1 << 32 | u64::from(tag.0)) >> (32 - depth);
+        let split = place(prefix);
+        std::hint::select_unpredictable(split < self.tables.len(), split, place(prefix >> 1))
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, tag: Tag) {
+        if let Some(table) = self.tables.get(self.place(tag)) {
+            table.prefetch(tag);
+        }
+    }
+
+    /// Offers each slot with this tag to `accept`, until it takes one.
+    #[inline(always)]
+    pub(crate) fn find<R>(
+        &self,
+        tag: Tag,
+        mut accept: impl FnMut(Slot) -> Option<R>,
+    ) -> Option<(Position, R)> {
+        let place = self.place(tag);
+        let (cell, (slot, result)) = self.tables.get(place)?.find(
+            tag,
+            #[inline(always)]
+            |slot| Some((slot, accept(slot)?)),
+        )?;
+        Some((Position { table: place as u32, cell, slot }, result))
+    }
+
+    /// The slot that points at `location`.
+    #[inline]
+    pub(crate) fn position(&self, tag: Tag, location: Location) -> Option<Position> {
+        Some(self.find(tag, |slot| (slot.location() == location).then_some(()))?.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&mut self, at: Position, slot: Slot) {
+        self.tables[at.table as usize].set(at.cell, slot);
+    }
+
+    /// Prepares for one [`Self::insert`] with this tag.
+    #[inline(always)]
+    pub(crate) fn reserve(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
+        let roomy = self.tables.get(self.place(tag)).is_some_and(|table| !table.is_crowded());
+        if roomy && !self.wants_split() { Ok(()) } else { self.grow(tag, claim) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, slot: Slot) {
+        let place = self.place(slot.tag());
+        self.tables[place].insert(slot);
+        self.len += 1;
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, at: Position) {
+        let table = &mut self.tables[at.table as usize];
+        table.remove(at.cell);
+        self.len -= 1;
+        if table.is_sparse() || self.wants_merge() {
+            // If the system has no memory for a smaller table, the larger one still works.
+            let _ = self.shrink(at.table as usize);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.tables.iter().flat_map(Table::slots)
+    }
+
+    #[inline(always)]
+    fn wants_split(&self) -> bool {
+        self.len > self.tables.len() * TABLE_ENTRIES && self.tables.len() < MAX_TABLES
+    }
+
+    #[inline(always)]
+    fn wants_merge(&self) -> bool {
+        self.len < (self.tables.len() - 1) * (TABLE_ENTRIES / 4)
+    }
+
+    #[cold]
+    fn grow(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
+        if self.tables.is_empty() {
+            self.charge.reserve(&mut self.tables)?;
+            let first = Table::new(self.charge.pool(), 0, 0, claim)?;
+            self.push(first);
+        } else if self.wants_split() {
+            self.split(claim)?;
+        }
+        let place = self.place(tag);
+        if self.tables[place].is_crowded() {
+            self.rebuild(place, claim)?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn shrink(&mut self, place: usize) -> Result<(), Refusal> {
+        if self.wants_merge() { self.merge() } else { self.rebuild(place, Claim::Overdraft) }
+    }
+
+    fn rebuild(&mut self, place: usize, claim: Claim) -> Result<(), Refusal> {
+        let old = &self.tables[place];
+        let mut new = Table::new(self.charge.pool(), old.len(), old.depth(), claim)?;
+        old.slots().for_each(|slot| new.insert(slot));
+        self.replace(place, new);
+        Ok(())
+    }
+
+    /// The place of the table that the table at `place` split from.
+    fn parent(place: usize) -> usize {
+        let prefix = place as u64;
+        (prefix >> 1 >> prefix.trailing_zeros()) as usize
+    }
+
+    fn split(&mut self, claim: Claim) -> Result<(), Refusal> {
+        self.charge.reserve(&mut self.tables)?;
+        let place = Self::parent(self.tables.len());
+        let old = &self.tables[place];
+        let half = |slot: Slot| (slot.tag().0 << old.depth() >> 31) as usize;
+        let upper: usize = old.slots().map(half).sum();
+        let table = |entries| Table::new(self.charge.pool(), entries, old.depth() + 1, claim);
+        let mut halves = [table(old.len() - upper)?, table(upper)?];
+        old.slots().for_each(|slot| halves[half(slot)].insert(slot));
+        let [lower, upper] = halves;
+        self.replace(place, lower);
+        self.push(upper);
+        Ok(())
+    }
+
+    fn merge(&mut self) -> Result<(), Refusal> {
+        let last = self.tables.len() - 1;
+        let (lower, upper) = (&self.tables[Self::parent(last)], &self.tables[last]);
+        let entries = lower.len() + upper.len();
+        let mut new = Table::new(self.charge.pool(), entries, upper.depth() - 1, Claim::Overdraft)?;
+        lower.slots().chain(upper.slots()).for_each(|slot| new.insert(slot));
+        self.bytes -= upper.bytes();
+        self.tables.pop();
+        self.replace(Self::parent(last), new);
+        Ok(())
+    }
+
+    fn push(&mut self, table: Table) {
+        self.bytes += table.bytes();
+        self.tables.push(table);
+    }
+
+    fn replace(&mut self, place: usize, table: Table) {
+        self.bytes = self.bytes + table.bytes() - self.tables[place].bytes();
+        self.tables[place] = table;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Index, Location, SegmentId, Slot, Tag};
+    use crate::hash::Hash;
+    use crate::memory::{Claim, Pool};
+
+    /// `mask` keeps only some bits of each hash, to crowd the tags together.
+    fn grow_and_shrink(mask: u64, count: u32) {
+        let mut rng = fastrand::Rng::with_seed(mask);
+        let mut index = Index::new(&Pool::new(usize::MAX));
+        let mut slots = Vec::new();
+        for number in 0..count {
+            let segment = SegmentId(SegmentId::COUNT as u32 - 1 - number);
+            let location = Location { segment, offset: rng.u16(..) };
+            let slot = Slot::new(Tag::of(Hash(rng.u64(..) & mask)), location, number % 4);
+            assert_eq!((slot.location(), slot.uses()), (location, number % 4));
+            index.reserve(slot.tag(), Claim::Ordinary).unwrap();
+            index.insert(slot);
+            slots.push(slot);
+        }
+        assert_eq!(index.slots().count(), slots.len());
+        rng.shuffle(&mut slots);
+        for slot in slots {
+            let at = index.position(slot.tag(), slot.location()).expect("the slot is found");
+            assert_eq!(at.slot, slot);
+            index.remove(at);
+            assert!(index.position(slot.tag(), slot.location()).is_none());
+        }
+        assert_eq!((index.len(), index.tables.len()), (0, 1));
+        assert!(index.bytes() <= 1024);
+    }
+
+    #[test]
+    fn every_slot_is_found_while_tables_split_and_merge() {
+        grow_and_shrink(u64::MAX, 50_000);
+    }
+
+    #[test]
+    fn tags_may_crowd_together_or_be_all_the_same() {
+        for mask in [0, 0xff << 56, 0xff << 40, 0x8181 << 48] {
+            grow_and_shrink(mask, 2000);
+        }
+    }
+}

@@ -1,0 +1,347 @@
+//! A shard's entries, in segments that wait in two queues.
+
+use std::sync::Arc;
+
+use super::entry::{self, Header};
+use super::index::{Location, SegmentId};
+use super::segment::{self, LAST_OFFSET, Queue, Segment, State};
+use crate::clock::Moment;
+use crate::memory::{Charge, Claim, Extent, Pool, Refusal};
+
+#[derive(Default)]
+struct Chain {
+    open: Option<SegmentId>,
+    oldest: Option<SegmentId>,
+    newest: Option<SegmentId>,
+    /// Of the sealed segments.
+    bytes: usize,
+}
+
+#[repr(C)]
+pub(super) struct Log {
+    /// Apart from `segments`, so that the part that reads need stays in the processor's cache.
+    extents: Vec<Option<Extent>>,
+    segments: Vec<Segment>,
+    /// No segment is ripe before this.
+    pub ripe: Moment,
+    /// No entry expires before this.
+    pub earliest: Moment,
+    live: usize,
+    filled: usize,
+    /// Bytes that came or went since the shard last reported. See `Shard::has_news`.
+    pub unreported: usize,
+    /// Bytes of segments added since the shard last tidied.
+    pub grown: usize,
+    chains: [Chain; 2],
+    bytes: usize,
+    vacant: Option<SegmentId>,
+    shards: usize,
+    charge: Charge,
+}
+
+/// A value of `unreported` that forces a report.
+pub(super) const NEWS: usize = 2048;
+
+impl Log {
+    pub(super) fn new(pool: &Arc<Pool>, shards: usize) -> Self {
+        Self {
+            extents: Vec::new(),
+            segments: Vec::new(),
+            ripe: Moment::NEVER,
+            earliest: Moment::NEVER,
+            live: 0,
+            filled: 0,
+            unreported: NEWS,
+            grown: 0,
+            chains: Default::default(),
+            bytes: 0,
+            vacant: None,
+            shards,
+            charge: Charge::new(pool),
+        }
+    }
+
+    pub(super) fn live(&self) -> usize {
+        self.live
+    }
+
+    pub(super) fn garbage(&self) -> usize {
+        self.filled - self.live
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn queued(&self, queue: Queue) -> usize {
+        self.chains[queue as usize].bytes
+    }
+
+    pub(super) fn oldest(&self, queue: Queue) -> Option<SegmentId> {
+        self.chains[queue as usize].oldest
+    }
+
+    pub(super) fn open(&self, queue: Queue) -> Option<SegmentId> {
+        self.chains[queue as usize].open
+    }
+
+    pub(super) fn segments(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    #[inline(always)]
+    pub(super) fn segment(&self, id: SegmentId) -> &Segment {
+        &self.segments[id.index()]
+    }
+
+    #[inline(always)]
+    pub(super) fn extent(&self, id: SegmentId) -> &Extent {
+        self.extents[id.index()].as_ref().expect("the segment is in use")
+    }
+
+    #[inline(always)]
+    fn extent_mut(&mut self, id: SegmentId) -> &mut Extent {
+        self.extents[id.index()].as_mut().expect("the segment is in use")
+    }
+
+    /// From `at` to the end of its segment.
+    #[inline(always)]
+    pub(super) fn tail(&self, at: Location) -> &[u8] {
+        &self.extent(at.segment)[usize::from(at.offset)..]
+    }
+
+    #[inline(always)]
+    pub(super) fn tail_mut(&mut self, at: Location) -> &mut [u8] {
+        &mut self.extent_mut(at.segment)[usize::from(at.offset)..]
+    }
+
+    /// The first entry at or after `*offset`, which then moves past it.
+    #[inline(always)]
+    pub(super) fn next_entry(
+        &self,
+        segment: SegmentId,
+        offset: &mut usize,
+    ) -> Option<(Location, Header)> {
+        let bytes =
+            &self.extents[segment.index()].as_ref()?[..self.segment(segment).filled as usize];
+        while let Some(gap) = entry::read_gap(&bytes[*offset..]) {
+            *offset += gap;
+        }
+        if *offset == bytes.len() {
+            return None;
+        }
+        let (at, header) = (*offset as u16, Header::read(&bytes[*offset..]));
+        *offset += header.size();
+        Some((Location { segment, offset: at }, header))
+    }
+
+    /// Finds `size` bytes for an entry, followed by `slack` to grow into. The caller writes it.
+    #[inline(always)]
+    pub(super) fn allot(
+        &mut self,
+        queue: Queue,
+        size: usize,
+        slack: usize,
+        claim: Claim,
+        credit: usize,
+    ) -> Result<Location, Refusal> {
+        let fits = |&id: &SegmentId| {
+            let filled = self.segment(id).filled as usize;
+            filled <= LAST_OFFSET && filled + size + slack <= self.extent(id).len()
+        };
+        let id = match self.open(queue).filter(fits) {
+            Some(id) => id,
+            None => self.add_segment(queue, size + slack, claim, credit)?,
+        };
+        let segment = &mut self.segments[id.index()];
+        let at = Location { segment: id, offset: segment.filled as u16 };
+        let slack = if segment.state == State::Solo { 0 } else { slack };
+        segment.filled += (size + slack) as u32;
+        segment.live += size as u32;
+        self.filled += size + slack;
+        self.live += size;
+        if slack > 0 {
+            entry::write_gap(&mut self.tail_mut(at)[size..size + slack]);
+        }
+        Ok(at)
+    }
+
+    /// Changes the size of the entry at `at`, if that needs no move. The caller rewrites it.
+    #[inline]
+    pub(super) fn resize(&mut self, at: Location, old: usize, new: usize) -> bool {
+        let (start, segment) = (usize::from(at.offset), *self.segment(at.segment));
+        let (bytes, filled) = (self.extent(at.segment), segment.filled as usize);
+        let mut end = start + old;
+        while end < start + new
+            && let Some(gap) = entry::read_gap(&bytes[end..filled])
+        {
+            end += gap;
+        }
+        let is_last = end == filled && segment.state != State::Sealed;
+        let room = if is_last { bytes.len() } else { end };
+        // Nothing would ever reclaim what a solo entry gave up.
+        let wasteful = segment.state == State::Solo && new < old && new < room - room / 32;
+        if start + new > room || wasteful {
+            return false;
+        }
+        let segment = &mut self.segments[at.segment.index()];
+        segment.live = segment.live + new as u32 - old as u32;
+        self.live = self.live + new - old;
+        self.unreported += old.abs_diff(new);
+        if is_last {
+            segment.filled = (start + new) as u32;
+            self.filled = self.filled + start + new - filled;
+        } else {
+            entry::write_gap(&mut self.extent_mut(at.segment)[start + new..end]);
+        }
+        true
+    }
+
+    /// Turns an entry into a gap. A segment that this empties is freed.
+    #[inline(always)]
+    pub(super) fn kill(&mut self, at: Location, size: usize) {
+        let segment = &mut self.segments[at.segment.index()];
+        segment.live -= size as u32;
+        self.live -= size;
+        self.unreported += size;
+        if segment.live == 0 {
+            self.free(at.segment);
+        } else {
+            entry::write_gap(&mut self.tail_mut(at)[..size]);
+        }
+    }
+
+    /// Copies between two different segments.
+    #[inline(always)]
+    pub(super) fn copy(&mut self, from: Location, to: Location, size: usize) {
+        let pair = self.extents.get_disjoint_mut([from.segment.index(), to.segment.index()]);
+        let Ok([Some(source), Some(target)]) = pair else { unreachable!("two segments in use") };
+        let source = &source[usize::from(from.offset)..][..size];
+        target[usize::from(to.offset)..][..size].copy_from_slice(source);
+    }
+
+    /// Notes that an entry of the segment now has this deadline.
+    #[inline(always)]
+    pub(super) fn note_deadline(&mut self, id: SegmentId, deadline: Moment) {
+        let segment = self.segment(id);
+        if deadline < segment.ripe {
+            self.set_deadlines(id, deadline.min(segment.earliest), deadline);
+        }
+    }
+
+    pub(super) fn set_deadlines(&mut self, id: SegmentId, earliest: Moment, ripe: Moment) {
+        let segment = &mut self.segments[id.index()];
+        (segment.earliest, segment.ripe) = (earliest, ripe);
+        self.earliest = self.earliest.min(earliest);
+        if ripe < self.ripe {
+            self.ripe = ripe;
+            self.unreported += NEWS;
+        }
+    }
+
+    #[cold]
+    fn add_segment(
+        &mut self,
+        queue: Queue,
+        size: usize,
+        claim: Claim,
+        credit: usize,
+    ) -> Result<SegmentId, Refusal> {
+        if self.vacant.is_none() {
+            self.add_record(size)?;
+        }
+        let pool = self.charge.pool();
+        let shared = segment::sizes(size, self.bytes, pool.limit() / self.shards);
+        let state = if shared.is_some() { State::Open } else { State::Solo };
+        let extent = pool.take(shared.unwrap_or(size..=size), claim, credit)?;
+
+        let id = self.vacant.expect("a record is vacant");
+        self.vacant = self.segment(id).newer;
+        self.bytes += extent.len();
+        self.grown += extent.len();
+        self.unreported += NEWS;
+        self.extents[id.index()] = Some(extent);
+        self.segments[id.index()] = Segment::new(queue, state);
+        if state == State::Solo {
+            self.enqueue(id, queue);
+        } else {
+            self.open(queue).inspect(|&full| self.seal(full));
+            self.chains[queue as usize].open = Some(id);
+        }
+        Ok(id)
+    }
+
+    fn add_record(&mut self, size: usize) -> Result<(), Refusal> {
+        if self.segments.len() == SegmentId::COUNT {
+            return Err(Refusal::System(size));
+        }
+        self.charge.reserve(&mut self.segments)?;
+        self.charge.reserve(&mut self.extents)?;
+        self.vacant = Some(SegmentId(self.segments.len() as u32));
+        self.segments.push(Segment::new(Queue::Small, State::Vacant));
+        self.extents.push(None);
+        Ok(())
+    }
+
+    /// Closes the segment, if it is open, and gives up its unused end.
+    pub(super) fn seal(&mut self, id: SegmentId) {
+        let segment = *self.segment(id);
+        if segment.state == State::Open {
+            self.chains[segment.queue as usize].open = None;
+            self.segments[id.index()].state = State::Sealed;
+            self.bytes -= self.extent(id).len();
+            self.extent_mut(id).trim(segment.filled as usize);
+            self.bytes += self.extent(id).len();
+            self.enqueue(id, segment.queue);
+        }
+    }
+
+    /// Sends a sealed segment to the back of `queue`.
+    pub(super) fn requeue(&mut self, id: SegmentId, queue: Queue) {
+        self.dequeue(id);
+        self.enqueue(id, queue);
+    }
+
+    fn enqueue(&mut self, id: SegmentId, queue: Queue) {
+        let len = self.extent(id).len();
+        let chain = &mut self.chains[queue as usize];
+        let older = chain.newest.replace(id);
+        match older {
+            Some(older) => self.segments[older.index()].newer = Some(id),
+            None => chain.oldest = Some(id),
+        }
+        chain.bytes += len;
+        let (segment, stamp) = (&mut self.segments[id.index()], self.charge.pool().stamp());
+        *segment = Segment { queue, stamp, older, newer: None, ..*segment };
+        self.unreported += NEWS;
+    }
+
+    fn dequeue(&mut self, id: SegmentId) {
+        let (Segment { older, newer, queue, .. }, len) = (*self.segment(id), self.extent(id).len());
+        let chain = &mut self.chains[queue as usize];
+        match older {
+            Some(older) => self.segments[older.index()].newer = newer,
+            None => chain.oldest = newer,
+        }
+        match newer {
+            Some(newer) => self.segments[newer.index()].older = older,
+            None => chain.newest = older,
+        }
+        chain.bytes -= len;
+    }
+
+    #[cold]
+    fn free(&mut self, id: SegmentId) {
+        let segment = *self.segment(id);
+        match segment.state {
+            State::Open => self.chains[segment.queue as usize].open = None,
+            _ => self.dequeue(id),
+        }
+        self.filled -= segment.filled as usize;
+        self.bytes -= self.extent(id).len();
+        self.unreported += NEWS;
+        self.extents[id.index()] = None;
+        let newer = self.vacant.replace(id);
+        self.segments[id.index()] = Segment { newer, ..Segment::new(segment.queue, State::Vacant) };
+    }
+}

@@ -1,0 +1,96 @@
+//! Storing an entry. A refused write changes no entry.
+
+use super::entry::Header;
+use super::index::{Location, Slot, Tag};
+use super::segment::{Queue, State};
+use super::{Env, Found, Shard};
+use crate::clock::Moment;
+use crate::hash::Key;
+use crate::memory::{Claim, Refusal};
+
+impl Shard {
+    /// `old` is what a search for `key` has just found.
+    #[inline(always)]
+    pub(crate) fn put(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Moment,
+        old: Option<Found>,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let header = Header::new(key.bytes.len(), value.len(), deadline);
+        let at = match old {
+            Some(old) => self.place_over(old, header.size(), claim)?,
+            None => self.place_new(key, header.size(), claim)?,
+        };
+        let bytes = self.log.tail_mut(at);
+        header.write(bytes);
+        if old.is_none_or(|old| old.at.slot.location() != at || old.header.key() != header.key()) {
+            bytes[header.key()].copy_from_slice(key.bytes);
+        }
+        bytes[header.value()].copy_from_slice(value);
+        // A later deadline in the same place is covered by what the segment already knows.
+        if old.is_none_or(|old| old.at.slot.location() != at || deadline < old.header.deadline) {
+            self.log.note_deadline(at.segment, deadline);
+        }
+        self.counters.writes += 1;
+        self.counters.overwrites += u64::from(old.is_some());
+        if self.log.grown > 0 {
+            self.tidy(env);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn place_new(&mut self, key: Key<'_>, size: usize, claim: Claim) -> Result<Location, Refusal> {
+        let tag = Tag::of(key.hash);
+        self.index.reserve(tag, claim)?;
+        let ghost = self.ghosts.recall(key.hash);
+        let queue = if ghost.is_some() { Queue::Main } else { Queue::Small };
+        let allotted = self.log.allot(queue, size, 0, claim, 0);
+        match (ghost, allotted) {
+            (Some(evictor), Ok(_)) => self.regret(evictor, size),
+            (Some(evictor), Err(_)) => self.ghosts.remember(key.hash, evictor),
+            (None, _) => {}
+        }
+        self.index.insert(Slot::new(tag, allotted?, 0));
+        allotted
+    }
+
+    #[inline(always)]
+    fn place_over(&mut self, old: Found, size: usize, claim: Claim) -> Result<Location, Refusal> {
+        let (slot, old_size) = (old.at.slot, old.header.size());
+        let from = slot.location();
+        if size == old_size || self.log.resize(from, old_size, size) {
+            self.note_use(old);
+            return Ok(from);
+        }
+        let segment = self.log.segment(from.segment);
+        let solo = segment.state == State::Solo;
+        let credit = if solo { self.log.extent(from.segment).len() } else { 0 };
+        let to = self.log.allot(segment.queue, size, 0, claim, credit)?;
+        self.log.kill(from, old_size);
+        let uses = (slot.uses() + 1).min(Slot::MAX_USES);
+        self.index.set(old.at, slot.moved_to(to).with_uses(uses));
+        Ok(to)
+    }
+
+    /// Pays for a new segment by reclaiming dead space, so that a cache with room, or with no
+    /// limit, levels off.
+    #[cold]
+    fn tidy(&mut self, env: &Env) {
+        let steps = 2 + self.log.grown / (16 << 10);
+        for _ in 0..steps {
+            let mut work = self.expire_ripe(env);
+            if self.log.garbage() > self.log.bytes() / 3 {
+                work += self.compact_worst(env);
+            }
+            if work == 0 {
+                break;
+            }
+        }
+        self.log.grown = 0;
+    }
+}

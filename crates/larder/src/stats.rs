@@ -1,0 +1,80 @@
+//! Statistics. Each shard counts under its own lock, so the figures are exact and cost no contention.
+
+/// Ordered by how often each is written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub(crate) struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub writes: u64,
+    pub overwrites: u64,
+    pub evictions: u64,
+    pub remove_hits: u64,
+    pub tag_collisions: u64,
+    pub remove_misses: u64,
+    pub expirations: u64,
+    pub cleared: u64,
+}
+
+/// What a cache has done and holds, from [`Cache::stats`](crate::Cache::stats).
+///
+/// Every entry is accounted for:
+/// `writes - overwrites == entries + evictions + expirations + remove_hits + cleared`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that found a value.
+    pub hits: u64,
+    /// Reads that found none.
+    pub misses: u64,
+    /// Values stored.
+    pub writes: u64,
+    /// The writes that replaced a live value.
+    pub overwrites: u64,
+    /// Removals that found a value.
+    pub remove_hits: u64,
+    /// Removals that found none.
+    pub remove_misses: u64,
+    /// Live entries given up for room.
+    pub evictions: u64,
+    /// Expired entries freed.
+    pub expirations: u64,
+    /// Entries dropped by [`Cache::clear`](crate::Cache::clear).
+    pub cleared: u64,
+    /// Times that the index pointed at another key with a similar hash. Each costs one comparison.
+    pub tag_collisions: u64,
+    /// Entries held, including expired ones that are not yet freed.
+    pub entries: usize,
+    /// Bytes of those entries: keys, values and headers.
+    pub live_bytes: usize,
+    /// Bytes that count against the limit: entries, gaps, index and all bookkeeping.
+    pub used_bytes: usize,
+    /// The limit, if there is one.
+    pub max_memory: Option<usize>,
+}
+
+impl Stats {
+    /// Hits as a share of all reads, or zero before the first read.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / (self.hits as f64 + self.misses as f64).max(1.0)
+    }
+
+    pub(crate) fn new(used_bytes: usize, max_memory: Option<usize>) -> Self {
+        Self { used_bytes, max_memory, ..Self::default() }
+    }
+
+    pub(crate) fn add(&mut self, shard: &Counters, entries: usize, live_bytes: usize) {
+        self.hits += shard.hits;
+        self.misses += shard.misses;
+        self.writes += shard.writes;
+        self.overwrites += shard.overwrites;
+        self.remove_hits += shard.remove_hits;
+        self.remove_misses += shard.remove_misses;
+        self.evictions += shard.evictions;
+        self.expirations += shard.expirations;
+        self.cleared += shard.cleared;
+        self.tag_collisions += shard.tag_collisions;
+        self.entries += entries;
+        self.live_bytes += live_bytes;
+    }
+}
