@@ -1,0 +1,166 @@
+//! Miss ratios at equal real memory: from cold, with a write after each miss.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use foldhash::HashMap;
+
+use crate::keys::Keys;
+use crate::report::{Table, progress};
+use crate::simulated::Simulated;
+
+const KEY: usize = 16;
+/// For traces that give no sizes.
+const USUAL_VALUE: u32 = 500;
+const LARGEST_VALUE: u32 = 512 << 20;
+
+/// Each peer pays for its bytes beyond key and value out of the limit, as Larder does. FIFO pays
+/// BigCache's.
+const FIFO_EXTRA: usize = 51;
+const QUICK_CACHE_EXTRA: usize = 105;
+const MOKA_EXTRA: usize = 317;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Holds files named *.txt or *.txt.gz, with lines "<key> <value size, or 0>"
+    folder: PathBuf,
+    /// The limit, as a percentage of all distinct keys and values; at least 1 MiB
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..=100))]
+    percent: u8,
+}
+
+struct Trace {
+    /// Keys are numbered from zero.
+    requests: Vec<u32>,
+    sizes: Vec<u32>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let folder = &options.folder;
+    let listing = fs::read_dir(folder).with_context(|| format!("cannot list {folder:?}"))?;
+    let mut traces = Vec::new();
+    for file in listing {
+        let file = file?;
+        let name = file.file_name().to_string_lossy().into_owned();
+        if let Some(name) = name.trim_end_matches(".gz").strip_suffix(".txt") {
+            traces.push((name.to_owned(), file.path()));
+        }
+    }
+    ensure!(!traces.is_empty(), "{folder:?} holds no *.txt or *.txt.gz file");
+    traces.sort();
+
+    let mut table = Table::new([
+        "% missed",
+        "limit, MiB",
+        "larder",
+        "FIFO",
+        "LRU",
+        "quick_cache",
+        "moka",
+        "ratio",
+    ]);
+    let mut logs = 0.0;
+    for (name, path) in &traces {
+        progress(format_args!("replaying {name:?}"));
+        let trace = Trace::read(path).with_context(|| format!("cannot read {path:?}"))?;
+        let all: usize = trace.sizes.iter().map(|&size| KEY + size as usize).sum();
+        let limit = (all * usize::from(options.percent) / 100).max(1 << 20);
+        let missed = [
+            larder(&trace, limit)?,
+            simulated(&trace, Simulated::new(limit, false), FIFO_EXTRA),
+            simulated(&trace, Simulated::new(limit, true), 0),
+            quick_cache(&trace, limit),
+            moka(&trace, limit),
+        ];
+        let ratio = missed[0] / missed[1..].iter().copied().fold(f64::MAX, f64::min);
+        logs += ratio.ln();
+        let start = [name.clone(), format!("{:.1}", limit as f64 / f64::from(1 << 20))];
+        let cells = missed.map(|percent| format!("{percent:.2}"));
+        table.row(start.into_iter().chain(cells).chain([format!("{ratio:.3}")]));
+    }
+    let mean = format!("{:.3}", (logs / traces.len() as f64).exp());
+    table.row(["geometric mean", "", "", "", "", "", "", &mean]);
+    table.print();
+    Ok(())
+}
+
+impl Trace {
+    fn read(path: &Path) -> Result<Self> {
+        let file = File::open(path)?;
+        let zipped = path.extension().is_some_and(|extension| extension == "gz");
+        let bytes: Box<dyn Read> =
+            if zipped { Box::new(flate2::read::MultiGzDecoder::new(file)) } else { Box::new(file) };
+        let mut trace = Self { requests: Vec::new(), sizes: Vec::new() };
+        let mut ids = HashMap::default();
+        for (number, line) in (1_u64..).zip(BufReader::new(bytes).lines()) {
+            let line = line?;
+            let mut fields = line.split_whitespace();
+            let Some(key) = fields.next() else { continue };
+            let size = fields.next().and_then(|size| size.parse().ok());
+            let size = size.filter(|&size| size <= LARGEST_VALUE && fields.next().is_none());
+            let size = size.with_context(|| format!("line {number} is not a key and a size"))?;
+            trace.requests.push(*ids.entry(key.to_owned()).or_insert_with(|| {
+                trace.sizes.push(if size == 0 { USUAL_VALUE } else { size });
+                trace.sizes.len() as u32 - 1
+            }));
+        }
+        ensure!(!trace.requests.is_empty(), "it has no requests");
+        Ok(trace)
+    }
+
+    /// `request` gets a key and its value's size, and says whether it was a hit.
+    fn replay(&self, mut request: impl FnMut(u32, usize) -> bool) -> f64 {
+        let misses =
+            self.requests.iter().filter(|&&id| !request(id, self.sizes[id as usize] as usize));
+        100.0 * misses.count() as f64 / self.requests.len() as f64
+    }
+}
+
+fn larder(trace: &Trace, limit: usize) -> Result<f64> {
+    let cache = larder::Cache::builder().max_memory(limit).build()?;
+    let zeroes = vec![0; trace.sizes.iter().max().map_or(0, |&size| size as usize)];
+    Ok(trace.replay(|id, size| {
+        let key = Keys::Binary.key(id);
+        let hit = cache.view(key, |value| assert_eq!(value.len(), size)).is_some();
+        if !hit && size <= cache.max_value_len() {
+            cache.set(key, &zeroes[..size]).expect("the value fits");
+        }
+        hit
+    }))
+}
+
+fn simulated(trace: &Trace, mut cache: Simulated, extra: usize) -> f64 {
+    trace.replay(|id, size| cache.request(id, KEY + size + extra))
+}
+
+fn quick_cache(trace: &Trace, limit: usize) -> f64 {
+    #[derive(Clone)]
+    struct ByValue;
+
+    impl quick_cache::Weighter<u32, usize> for ByValue {
+        fn weight(&self, _: &u32, size: &usize) -> u64 {
+            (KEY + size + QUICK_CACHE_EXTRA) as u64
+        }
+    }
+
+    let mean = trace.sizes.iter().map(|&size| size as usize).sum::<usize>() / trace.sizes.len();
+    let entries = limit / (KEY + mean + QUICK_CACHE_EXTRA);
+    let cache = quick_cache::sync::Cache::with_weighter(entries, limit as u64, ByValue);
+    trace.replay(|id, size| cache.get(&id).ok_or_else(|| cache.insert(id, size)).is_ok())
+}
+
+/// Its queued work is run often, or it would hold more than the limit.
+fn moka(trace: &Trace, limit: usize) -> f64 {
+    let weigh = |_: &u32, size: &usize| (KEY + size + MOKA_EXTRA) as u32;
+    let cache = moka::sync::Cache::builder().max_capacity(limit as u64).weigher(weigh).build();
+    let mut requests = 0;
+    trace.replay(|id, size| {
+        requests += 1;
+        if requests % 16 == 0 {
+            cache.run_pending_tasks();
+        }
+        cache.get(&id).ok_or_else(|| cache.insert(id, size)).is_ok()
+    })
+}

@@ -1,0 +1,218 @@
+//! The caches under test, behind one interface. Every read copies the value out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::keys::Key;
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum Name {
+    Larder,
+    QuickCache,
+    Segcache,
+    Moka,
+    Dashmap,
+}
+
+impl Name {
+    pub const ALL: &str = "larder,quick_cache,segcache,moka,dashmap";
+
+    /// Dashmap is a map: it neither evicts nor expires.
+    pub fn is_rival_cache(self) -> bool {
+        !matches!(self, Self::Larder | Self::Dashmap)
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.to_possible_value().ok_or(std::fmt::Error)?.get_name())
+    }
+}
+
+/// Calls a function that is generic over [`Subject`] with the type that a [`Name`] stands for.
+macro_rules! dispatch {
+    ($name:expr, $function:ident($($argument:expr),*)) => {{
+        use $crate::subjects::{Dashmap, Moka, Name, QuickCache};
+        match $name {
+            Name::Larder => $function::<larder::Cache>($($argument),*),
+            Name::QuickCache => $function::<QuickCache>($($argument),*),
+            Name::Segcache => $function::<segcache::Segcache>($($argument),*),
+            Name::Moka => $function::<Moka>($($argument),*),
+            Name::Dashmap => $function::<Dashmap>($($argument),*),
+        }
+    }};
+}
+pub(crate) use dispatch;
+
+/// What a cache is built for.
+#[derive(Clone, Copy)]
+pub struct Sizing {
+    /// How many entries it must have room for.
+    pub entries: usize,
+    /// The mean length of key and value together.
+    pub payload: usize,
+    pub ttl: Duration,
+}
+
+impl Sizing {
+    /// For the two caches that count bytes: both need about this much an entry.
+    fn bytes(self) -> usize {
+        (self.entries * (self.payload + 24)).max(1 << 20)
+    }
+}
+
+pub trait Subject: Sized + Send + Sync + 'static {
+    fn build(sizing: Sizing) -> Result<Self>;
+    fn set(&self, key: &[u8], value: &[u8], ttl: Duration);
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool;
+    fn clear(&self);
+
+    /// Returns the number of hits.
+    #[inline]
+    fn get_batch(&self, keys: &[Key], value: &mut Vec<u8>) -> usize {
+        keys.iter().filter(|key| self.get(key.as_ref(), value)).count()
+    }
+
+    /// Finishes work that the cache has put off.
+    fn settle(&self) {}
+}
+
+#[inline(always)]
+fn copy_out(found: Option<&[u8]>, value: &mut Vec<u8>) -> bool {
+    value.clear();
+    found.inspect(|bytes| value.extend_from_slice(bytes)).is_some()
+}
+
+impl Subject for larder::Cache {
+    fn build(sizing: Sizing) -> Result<Self> {
+        Ok(Self::builder().max_memory(sizing.bytes()).build()?)
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], ttl: Duration) {
+        self.set_with_ttl(key, value, ttl).expect("the entry fits");
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        self.get_into(key, value)
+    }
+
+    #[inline]
+    fn get_batch(&self, keys: &[Key], value: &mut Vec<u8>) -> usize {
+        let mut hits = 0;
+        self.get_many(keys, |_, found| {
+            hits += usize::from(copy_out(found, value));
+            std::hint::black_box(&mut *value);
+        });
+        hits
+    }
+
+    fn clear(&self) {
+        Self::clear(self);
+    }
+}
+
+/// It clones a value to return it, so its docs advise an `Arc`. It has no expiry.
+pub type QuickCache = quick_cache::sync::Cache<Box<[u8]>, Arc<[u8]>>;
+
+impl Subject for QuickCache {
+    fn build(sizing: Sizing) -> Result<Self> {
+        Ok(Self::new(sizing.entries))
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], _: Duration) {
+        self.insert(key.into(), value.into());
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        copy_out(Self::get(self, key).as_deref(), value)
+    }
+
+    fn clear(&self) {
+        Self::clear(self);
+    }
+}
+
+impl Subject for segcache::Segcache {
+    fn build(sizing: Sizing) -> Result<Self> {
+        let hash_power = (sizing.entries * 3 / 2).next_power_of_two().ilog2().max(7) as u8;
+        let heap = sizing.bytes().next_multiple_of(1 << 20).max(8 << 20);
+        let builder = Self::builder().hash_power(hash_power).heap_size(heap);
+        Ok(builder.eviction(segcache::Policy::Fifo).build()?)
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], ttl: Duration) {
+        // A refusal shows as a miss later.
+        let _ = self.insert(key, value, None, ttl);
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        match Self::get(self, key).as_ref().map(segcache::Item::value) {
+            Some(segcache::Value::Bytes(bytes)) => copy_out(Some(bytes), value),
+            _ => false,
+        }
+    }
+
+    fn clear(&self) {
+        Self::clear(self);
+    }
+}
+
+pub type Moka = moka::sync::Cache<Box<[u8]>, Arc<[u8]>, foldhash::fast::RandomState>;
+
+impl Subject for Moka {
+    fn build(sizing: Sizing) -> Result<Self> {
+        let builder = moka::sync::Cache::builder().max_capacity(sizing.entries as u64);
+        Ok(builder.time_to_live(sizing.ttl).build_with_hasher(Default::default()))
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], _: Duration) {
+        self.insert(key.into(), value.into());
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        copy_out(Self::get(self, key).as_deref(), value)
+    }
+
+    fn clear(&self) {
+        self.invalidate_all();
+        self.settle();
+    }
+
+    fn settle(&self) {
+        self.run_pending_tasks();
+    }
+}
+
+pub type Dashmap = dashmap::DashMap<Box<[u8]>, Box<[u8]>, foldhash::fast::RandomState>;
+
+impl Subject for Dashmap {
+    fn build(_: Sizing) -> Result<Self> {
+        Ok(Self::default())
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], _: Duration) {
+        self.insert(key.into(), value.into());
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        copy_out(Self::get(self, key).as_deref().map(|bytes| &**bytes), value)
+    }
+
+    fn clear(&self) {
+        Self::clear(self);
+    }
+}
