@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use hdrhistogram::Histogram;
 
-use crate::keys::Keys;
+use crate::keys;
 use crate::report::{Table, progress};
 use crate::subjects::{Name, Sizing, Subject, dispatch};
 
@@ -62,7 +62,7 @@ fn measure<S: Subject>(entries: u32) -> Result<Vec<String>> {
     let ttl = Duration::from_secs(3600);
     let before = resident_bytes()?;
     let cache = S::build(Sizing { entries: entries as usize * 9 / 8, payload: PAYLOAD, ttl })?;
-    let pauses = time_each(entries, |id| cache.set(Keys::Binary.key(id).as_ref(), &VALUE, ttl))?;
+    let pauses = time_each(entries, |id| cache.set(&keys::binary(id), &VALUE, ttl))?;
     cache.settle();
     let extra = (resident_bytes()? - before) / f64::from(entries) - PAYLOAD as f64;
     let start = Instant::now();

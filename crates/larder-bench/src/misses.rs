@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 
-use crate::keys::Keys;
+use crate::keys;
 use crate::report::{Table, progress};
 use crate::simulated::Simulated;
 
@@ -122,7 +122,7 @@ fn larder(trace: &Trace, limit: usize) -> Result<f64> {
     let cache = larder::Cache::builder().max_memory(limit).build()?;
     let zeroes = vec![0; trace.sizes.iter().max().map_or(0, |&size| size as usize)];
     Ok(trace.replay(|id, size| {
-        let key = Keys::Binary.key(id);
+        let key = keys::binary(id);
         let hit = cache.view(key, |value| assert_eq!(value.len(), size)).is_some();
         if !hit && size <= cache.max_value_len() {
             cache.set(key, &zeroes[..size]).expect("the value fits");

@@ -6,8 +6,6 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::keys::Key;
-
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 #[value(rename_all = "snake_case")]
 pub enum Name {
@@ -73,7 +71,7 @@ pub trait Subject: Sized + Send + Sync + 'static {
 
     /// Returns the number of hits.
     #[inline]
-    fn get_batch(&self, keys: &[Key], value: &mut Vec<u8>) -> usize {
+    fn get_batch(&self, keys: &[impl AsRef<[u8]>], value: &mut Vec<u8>) -> usize {
         keys.iter().filter(|key| self.get(key.as_ref(), value)).count()
     }
 
@@ -103,7 +101,7 @@ impl Subject for larder::Cache {
     }
 
     #[inline]
-    fn get_batch(&self, keys: &[Key], value: &mut Vec<u8>) -> usize {
+    fn get_batch(&self, keys: &[impl AsRef<[u8]>], value: &mut Vec<u8>) -> usize {
         let mut hits = 0;
         self.get_many(keys, |_, found| {
             hits += usize::from(copy_out(found, value));

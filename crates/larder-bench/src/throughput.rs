@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 use clap::value_parser;
 
-use crate::keys::Keys;
+use crate::keys::{self, Keys};
 use crate::report::{Table, median, progress};
 use crate::subjects::{Name, Sizing, Subject, dispatch};
 use crate::workloads::{Pick, Request, Setup, WORKLOADS, Workload};
@@ -62,35 +62,50 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn fill<S: Subject>(setup: Setup, entries: usize) -> Result<Server> {
-    let payload = setup.keys.mean_len() + (setup.shortest + setup.longest) / 2;
+    match setup.keys {
+        Keys::Binary => fill_with::<S, _>(setup, entries, keys::binary),
+        Keys::Text => fill_with::<S, _>(setup, entries, keys::text),
+    }
+}
+
+fn fill_with<S: Subject, K: AsRef<[u8]>>(
+    setup: Setup,
+    entries: usize,
+    key: impl Fn(u32) -> K + Copy + Sync + 'static,
+) -> Result<Server> {
+    let key_len = (0..1000).map(|id| key(id).as_ref().len()).sum::<usize>().div_ceil(1000);
+    let payload = key_len + (setup.shortest + setup.longest) / 2;
     let cache = S::build(Sizing { entries: entries * 100 / setup.fullness, payload, ttl: TTL })?;
     let mut rng = fastrand::Rng::with_seed(0);
     // A cache that is to be full is filled twice over, so that it is evicting already.
     for id in 0..if setup.fullness == 100 { 2 * entries } else { entries } {
         let value = &BYTES[..rng.usize(setup.shortest..=setup.longest)];
-        cache.set(setup.keys.key(id as u32).as_ref(), value, TTL);
+        cache.set(key(id as u32).as_ref(), value, TTL);
     }
     cache.settle();
-    Ok(Box::new(move |workload, requests| match workload.setup.keys {
-        Keys::Binary => serve(&cache, Keys::Binary, workload.batched, requests),
-        Keys::Text => serve(&cache, Keys::Text, workload.batched, requests),
-    }))
+    Ok(Box::new(move |workload, requests| serve(&cache, key, workload.batched, requests)))
 }
 
-#[inline(always)]
-fn serve(cache: &impl Subject, keys: Keys, batched: bool, requests: &[Request]) -> usize {
+fn serve<K: AsRef<[u8]>>(
+    cache: &impl Subject,
+    key: impl Fn(u32) -> K,
+    batched: bool,
+    requests: &[Request],
+) -> usize {
     let (mut value, mut hits) = (Vec::with_capacity(BYTES.len()), 0);
     if batched {
         for batch in requests.as_chunks::<BATCH>().0 {
-            hits += cache.get_batch(&batch.map(|request| keys.key(request.id)), &mut value);
+            hits += cache.get_batch(&batch.map(|request| key(request.id)), &mut value);
         }
         return hits;
     }
     for request in requests {
-        let key = keys.key(request.id);
+        let key = key(request.id);
+        // No cache may know the length at compile time.
+        let key = black_box(key.as_ref());
         match request.write as usize {
-            0 => hits += usize::from(cache.get(key.as_ref(), black_box(&mut value))),
-            len => cache.set(key.as_ref(), &BYTES[..len], TTL),
+            0 => hits += usize::from(cache.get(key, black_box(&mut value))),
+            len => cache.set(key, &BYTES[..len], TTL),
         }
     }
     hits

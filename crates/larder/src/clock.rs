@@ -83,14 +83,15 @@ impl Moment {
     /// Rounds down, so that an entry may go a fraction of a millisecond early but never late.
     #[inline]
     pub(crate) fn after(self, wait: Duration) -> Self {
-        let millis = u64::try_from(wait.as_millis()).unwrap_or(u64::MAX);
+        let millis =
+            wait.as_secs().saturating_mul(1000).saturating_add(wait.subsec_millis().into());
         Self(self.0.saturating_add(millis).min(Self::LAST))
     }
 }
 
-/// The coarse clock is trusted to be less than this far behind. It ticks every 1 to 10 ms, but a
-/// busy virtual machine delays ticks.
-const COARSE_LAG_MILLIS: u64 = 2000;
+/// The coarse clock is trusted to be less than this far behind. One second is rounding. The rest is
+/// for its ticks, which come every 1 to 10 ms unless a busy virtual machine delays them.
+const COARSE_LAG_SECONDS: u64 = 3;
 
 #[derive(Clone)]
 pub(crate) enum Time {
@@ -107,18 +108,27 @@ impl Time {
     pub(crate) fn now(&self) -> Moment {
         match self {
             Self::System => Moment(os::precise_millis()),
-            Self::Custom { clock, origin } => Moment(0).after(clock.now().saturating_sub(*origin)),
+            Self::Custom { .. } => self.custom_now(),
+        }
+    }
+
+    /// The present or a few seconds later, whichever is cheaper to know.
+    #[inline(always)]
+    pub(crate) fn horizon(&self) -> Moment {
+        match self {
+            Self::System => Moment((os::coarse_seconds() + COARSE_LAG_SECONDS) * 1000),
+            Self::Custom { .. } => self.custom_now(),
         }
     }
 
     #[inline(always)]
     pub(crate) fn has_reached(&self, deadline: Moment) -> bool {
-        if deadline == Moment::NEVER {
-            return false;
-        }
-        if matches!(self, Self::System) && os::coarse_millis() + COARSE_LAG_MILLIS < deadline.0 {
-            return false;
-        }
-        self.now() >= deadline
+        deadline != Moment::NEVER && self.horizon() >= deadline && self.now() >= deadline
+    }
+
+    #[cold]
+    fn custom_now(&self) -> Moment {
+        let Self::Custom { clock, origin } = self else { return self.now() };
+        Moment(0).after(clock.now().saturating_sub(*origin))
     }
 }

@@ -63,10 +63,15 @@ impl KeyHasher {
     pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         let hash = match self {
             Self::Default(state) => digest(state, bytes),
-            Self::Custom(hash) => hash(bytes),
+            Self::Custom(hash) => call(&**hash, bytes),
         };
         Key { bytes, hash: Hash(hash) }
     }
+}
+
+#[cold]
+fn call(hash: &HashFn, key: &[u8]) -> u64 {
+    hash(key)
 }
 
 #[inline(always)]

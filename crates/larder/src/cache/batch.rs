@@ -5,6 +5,7 @@ use super::Cache;
 use crate::engine::reentry;
 use crate::error::Error;
 use crate::hash::{Hash, Key};
+use crate::memory::cpu;
 
 /// About as many loads as a core keeps in flight.
 const BATCH: usize = 32;
@@ -37,8 +38,12 @@ impl Cache {
                     engine.shard_of(key.hash),
                     #[inline(always)]
                     |shard| {
-                        let value = shard.read(&engine.env, key);
-                        reentry::guard(engine, || visit(index, value));
+                        shard.read(
+                            &engine.env,
+                            key,
+                            #[inline(always)]
+                            |value| reentry::guard(engine, || visit(index, value)),
+                        );
                     },
                 );
             }
@@ -82,12 +87,19 @@ impl Cache {
         for (key, bytes) in hashed.iter_mut().zip(keys) {
             *key = engine.key(bytes);
         }
-        for key in &*hashed {
-            engine.glance(engine.shard_of(key.hash), |shard| shard.prefetch_index(key.hash));
+        // Addresses are gathered first, because prefetches with locks between them do not overlap.
+        let mut addresses = [std::ptr::null(); BATCH];
+        for (address, key) in addresses.iter_mut().zip(&*hashed) {
+            *address =
+                engine.glance(engine.shard_of(key.hash), |shard| shard.index_address(key.hash));
         }
-        for key in &*hashed {
-            engine.glance(engine.shard_of(key.hash), |shard| shard.prefetch_entry(key.hash));
+        addresses[..hashed.len()].iter().for_each(|&address| cpu::prefetch_lines::<2>(address));
+        for (address, key) in addresses.iter_mut().zip(&*hashed) {
+            let entry =
+                engine.glance(engine.shard_of(key.hash), |shard| shard.entry_address(key.hash));
+            *address = entry.unwrap_or(*address);
         }
+        addresses[..hashed.len()].iter().for_each(|&address| cpu::prefetch_lines::<3>(address));
         hashed
     }
 }

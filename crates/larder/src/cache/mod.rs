@@ -109,7 +109,14 @@ impl Cache {
         engine.with(
             engine.shard_of(key.hash),
             #[inline(always)]
-            |shard| shard.read(&engine.env, key).map(look),
+            |shard| {
+                shard.read(
+                    &engine.env,
+                    key,
+                    #[inline(always)]
+                    |value| value.map(look),
+                )
+            },
         )
     }
 

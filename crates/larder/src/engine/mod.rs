@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use board::Board;
 
-use crate::clock::Moment;
 use crate::error::Error;
 use crate::hash::{Hash, Key};
 use crate::memory::{Charge, Claim, Refusal};
@@ -99,18 +98,7 @@ impl Engine {
             key.hash,
             key.bytes.len() + value.len(),
             #[inline(always)]
-            |shard, claim| {
-                // Reading the clock then overlaps with the wait for memory.
-                shard.prefetch_for_write(key.hash);
-                let (old, deadline) = match ttl {
-                    Some(ttl) => {
-                        let now = self.env.time.now();
-                        (shard.find_at(now, key), now.after(ttl))
-                    }
-                    None => (shard.find(&self.env, key), Moment::NEVER),
-                };
-                shard.put(&self.env, key, value, deadline, old, claim)
-            },
+            |shard, claim| shard.set(&self.env, key, value, ttl, claim),
         )
     }
 

@@ -32,6 +32,10 @@ impl Extent {
         Self { start, len, region: span.region, pool }
     }
 
+    pub(super) fn start(&self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
     #[inline(always)]
     pub(crate) fn lines(&self) -> &[Line] {
         // SAFETY: as for `deref`; the start is aligned to `UNIT`, and any bits are a valid `Line`.

@@ -10,9 +10,12 @@ mod max_tree;
 #[allow(unsafe_code)]
 pub(crate) mod os;
 mod pool;
+#[allow(unsafe_code)]
+mod shelf;
 
 pub(crate) use extent::{Extent, Line};
 pub(crate) use pool::{Charge, Claim, Pool, Refusal};
+pub(crate) use shelf::Shelf;
 
 /// Extents begin and end on multiples of this many bytes.
 pub(crate) const UNIT: usize = 512;

@@ -72,31 +72,31 @@ pub(super) fn page_size() -> usize {
     4096
 }
 
-pub(crate) use clock::{coarse_millis, precise_millis};
+pub(crate) use clock::{coarse_seconds, precise_millis};
 
 #[cfg(all(target_os = "linux", not(larder_portable)))]
 mod clock {
     /// Monotonic time.
     #[inline]
     pub(crate) fn precise_millis() -> u64 {
-        read(libc::CLOCK_MONOTONIC)
+        let time = read(libc::CLOCK_MONOTONIC);
+        time.tv_sec as u64 * 1000 + u64::from(time.tv_nsec as u32 / 1_000_000)
     }
 
     /// The same time as of the kernel's last tick, at a quarter of the cost.
     #[inline]
-    pub(crate) fn coarse_millis() -> u64 {
-        read(libc::CLOCK_MONOTONIC_COARSE)
+    pub(crate) fn coarse_seconds() -> u64 {
+        read(libc::CLOCK_MONOTONIC_COARSE).tv_sec as u64
     }
 
     #[inline]
-    fn read(clock: libc::clockid_t) -> u64 {
+    fn read(clock: libc::clockid_t) -> libc::timespec {
         // SAFETY: all zeroes is a valid `timespec`, and the call writes nothing else.
-        let time = unsafe {
-            let mut time: libc::timespec = std::mem::zeroed();
+        unsafe {
+            let mut time = std::mem::zeroed();
             libc::clock_gettime(clock, &raw mut time);
             time
-        };
-        time.tv_sec as u64 * 1000 + u64::from(time.tv_nsec as u32 / 1_000_000)
+        }
     }
 }
 
@@ -105,7 +105,9 @@ mod clock {
     use std::sync::LazyLock;
     use std::time::Instant;
 
-    pub(crate) use self::precise_millis as coarse_millis;
+    pub(crate) fn coarse_seconds() -> u64 {
+        precise_millis() / 1000
+    }
 
     pub(crate) fn precise_millis() -> u64 {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);

@@ -64,12 +64,16 @@ impl Header {
     pub(crate) fn write(self, bytes: &mut [u8]) {
         let (key_len, value_len) = (u64::from(self.key_len), u64::from(self.value_len));
         if self.len as usize == SHORT {
-            let first = self.deadline.0 << 24 | value_len << 10 | key_len << 2;
-            bytes[..SHORT].copy_from_slice(&first.to_le_bytes());
+            bytes[..SHORT].copy_from_slice(&self.short().to_le_bytes());
         } else {
             bytes[..SHORT].copy_from_slice(&(value_len << 32 | key_len << 16 | 1).to_le_bytes());
             bytes[SHORT..LONG].copy_from_slice(&self.deadline.0.to_le_bytes());
         }
+    }
+
+    #[inline(always)]
+    fn short(self) -> u64 {
+        self.deadline.0 << 24 | u64::from(self.value_len) << 10 | u64::from(self.key_len) << 2
     }
 
     #[inline(always)]
@@ -87,6 +91,45 @@ impl Header {
     pub(crate) fn size(self) -> usize {
         self.key().end + self.value_len as usize
     }
+}
+
+/// The value of the entry that `bytes` starts with, if the entry has a short header and this key,
+/// and outlives `horizon`.
+#[inline(always)]
+pub(crate) fn plain_value<'a>(bytes: &'a [u8], key: &[u8], horizon: Moment) -> Option<&'a [u8]> {
+    let (first, rest) = bytes.split_first_chunk()?;
+    let first = u64::from_le_bytes(*first);
+    if first & 0x3ff != (key.len() as u64) << 2 || first >> 24 <= horizon.0 {
+        return None;
+    }
+    let value_len = (first >> 10) as usize & 0x3fff;
+    let (stored, value) = rest.get(..key.len() + value_len)?.split_at(key.len());
+    same_key(stored, key).then_some(value)
+}
+
+/// Replaces the value and deadline of the entry that `bytes` starts with, if the entry has a short
+/// header, this key and a value of the same length, and expires after `now` but not after
+/// `deadline`.
+#[inline(always)]
+pub(crate) fn overwrite_plain(
+    bytes: &mut [u8],
+    key: &[u8],
+    value: &[u8],
+    now: Moment,
+    deadline: Moment,
+) -> Option<()> {
+    let header = Header::new(key.len(), value.len(), deadline);
+    let (first, rest) = bytes.split_first_chunk_mut().filter(|_| header.len as usize == SHORT)?;
+    let (old, new) = (u64::from_le_bytes(*first), header.short());
+    // The deadline is the top of the word, so equal lengths leave it to decide the order.
+    if (old ^ new) << 40 != 0 || old >> 24 <= now.0 || old > new {
+        return None;
+    }
+    let (stored, place) = rest.get_mut(..key.len() + value.len())?.split_at_mut(key.len());
+    same_key(stored, key).then(|| {
+        *first = new.to_le_bytes();
+        place.copy_from_slice(value);
+    })
 }
 
 #[inline(always)]

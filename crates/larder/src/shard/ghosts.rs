@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::segment::Queue;
 use crate::hash::Hash;
-use crate::memory::{Charge, Claim, Extent, Pool, cpu};
+use crate::memory::{Charge, Claim, Extent, Pool};
 
 const ROW: usize = size_of::<u128>();
 const GHOSTS_IN_ROW: usize = 8;
@@ -80,10 +80,8 @@ impl Ghosts {
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(&mut self, hash: Hash) {
-        if let Some(row) = self.row(hash) {
-            cpu::prefetch(row.as_ptr());
-        }
+    pub(super) fn address(&mut self, hash: Hash) -> Option<*const u8> {
+        Some(self.row(hash)?.as_ptr())
     }
 
     #[inline(always)]

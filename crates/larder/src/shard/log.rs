@@ -6,7 +6,7 @@ use super::entry::{self, Header};
 use super::index::{Location, SegmentId};
 use super::segment::{self, LAST_OFFSET, Queue, Segment, State};
 use crate::clock::Moment;
-use crate::memory::{Charge, Claim, Extent, Pool, Refusal};
+use crate::memory::{Charge, Claim, Pool, Refusal, Shelf, cpu};
 
 #[derive(Default)]
 struct Chain {
@@ -19,17 +19,16 @@ struct Chain {
 
 #[repr(C)]
 pub(super) struct Log {
-    /// Apart from `segments`, so that the part that reads need stays in the processor's cache.
-    extents: Vec<Option<Extent>>,
+    /// No entry expires before this.
+    pub earliest: Moment,
+    /// Bytes that came or went since the shard last reported. See `Shard::has_news`.
+    pub unreported: usize,
+    extents: Shelf,
     segments: Vec<Segment>,
     /// No segment is ripe before this.
     pub ripe: Moment,
-    /// No entry expires before this.
-    pub earliest: Moment,
     live: usize,
     filled: usize,
-    /// Bytes that came or went since the shard last reported. See `Shard::has_news`.
-    pub unreported: usize,
     /// Bytes of segments added since the shard last tidied.
     pub grown: usize,
     chains: [Chain; 2],
@@ -45,7 +44,7 @@ pub(super) const NEWS: usize = 2048;
 impl Log {
     pub(super) fn new(pool: &Arc<Pool>, shards: usize) -> Self {
         Self {
-            extents: Vec::new(),
+            extents: Shelf::new(),
             segments: Vec::new(),
             ripe: Moment::NEVER,
             earliest: Moment::NEVER,
@@ -95,19 +94,39 @@ impl Log {
     }
 
     #[inline(always)]
-    pub(super) fn extent(&self, id: SegmentId) -> &Extent {
-        self.extents[id.index()].as_ref().expect("the segment is in use")
+    pub(super) fn extent(&self, id: SegmentId) -> &[u8] {
+        self.extents.get(id.index())
     }
 
     #[inline(always)]
-    fn extent_mut(&mut self, id: SegmentId) -> &mut Extent {
-        self.extents[id.index()].as_mut().expect("the segment is in use")
+    fn extent_mut(&mut self, id: SegmentId) -> &mut [u8] {
+        self.extents.get_mut(id.index())
     }
 
     /// From `at` to the end of its segment.
     #[inline(always)]
     pub(super) fn tail(&self, at: Location) -> &[u8] {
         &self.extent(at.segment)[usize::from(at.offset)..]
+    }
+
+    /// As [`Self::tail`] but quicker, and a large entry may be cut short.
+    #[inline(always)]
+    pub(super) fn front(&self, at: Location) -> &[u8] {
+        self.extents.front(at.segment.index(), at.offset.into())
+    }
+
+    #[inline(always)]
+    pub(super) fn fetch(&self, at: Location) -> &[u8] {
+        let bytes = self.front(at);
+        prefetch_rest(bytes);
+        bytes
+    }
+
+    #[inline(always)]
+    pub(super) fn fetch_mut(&mut self, at: Location) -> &mut [u8] {
+        let bytes = self.extents.front_mut(at.segment.index(), at.offset.into());
+        prefetch_rest(bytes);
+        bytes
     }
 
     #[inline(always)]
@@ -122,8 +141,10 @@ impl Log {
         segment: SegmentId,
         offset: &mut usize,
     ) -> Option<(Location, Header)> {
-        let bytes =
-            &self.extents[segment.index()].as_ref()?[..self.segment(segment).filled as usize];
+        let bytes = self.extent(segment).get(..self.segment(segment).filled as usize)?;
+        if bytes.is_empty() {
+            return None;
+        }
         while let Some(gap) = entry::read_gap(&bytes[*offset..]) {
             *offset += gap;
         }
@@ -160,6 +181,8 @@ impl Log {
         segment.live += size as u32;
         self.filled += size + slack;
         self.live += size;
+        // The next entry's lines: an unlock waits for every store that has missed the cache.
+        cpu::prefetch_lines::<2>(self.tail(at).as_ptr().wrapping_add(size + 64));
         if slack > 0 {
             entry::write_gap(&mut self.tail_mut(at)[size..size + slack]);
         }
@@ -214,8 +237,8 @@ impl Log {
     /// Copies between two different segments.
     #[inline(always)]
     pub(super) fn copy(&mut self, from: Location, to: Location, size: usize) {
-        let pair = self.extents.get_disjoint_mut([from.segment.index(), to.segment.index()]);
-        let Ok([Some(source), Some(target)]) = pair else { unreachable!("two segments in use") };
+        let pair = self.extents.pair(from.segment.index(), to.segment.index());
+        let (source, target) = pair.expect("two segments in use");
         let source = &source[usize::from(from.offset)..][..size];
         target[usize::from(to.offset)..][..size].copy_from_slice(source);
     }
@@ -260,7 +283,7 @@ impl Log {
         self.bytes += extent.len();
         self.grown += extent.len();
         self.unreported += NEWS;
-        self.extents[id.index()] = Some(extent);
+        self.extents.replace(id.index(), Some(extent));
         self.segments[id.index()] = Segment::new(queue, state);
         if state == State::Solo {
             self.enqueue(id, queue);
@@ -276,10 +299,9 @@ impl Log {
             return Err(Refusal::System(size));
         }
         self.charge.reserve(&mut self.segments)?;
-        self.charge.reserve(&mut self.extents)?;
+        self.extents.extend(&mut self.charge)?;
         self.vacant = Some(SegmentId(self.segments.len() as u32));
         self.segments.push(Segment::new(Queue::Small, State::Vacant));
-        self.extents.push(None);
         Ok(())
     }
 
@@ -289,9 +311,11 @@ impl Log {
         if segment.state == State::Open {
             self.chains[segment.queue as usize].open = None;
             self.segments[id.index()].state = State::Sealed;
-            self.bytes -= self.extent(id).len();
-            self.extent_mut(id).trim(segment.filled as usize);
-            self.bytes += self.extent(id).len();
+            let mut extent = self.extents.replace(id.index(), None).expect("it is open");
+            self.bytes -= extent.len();
+            extent.trim(segment.filled as usize);
+            self.bytes += extent.len();
+            self.extents.replace(id.index(), Some(extent));
             self.enqueue(id, segment.queue);
         }
     }
@@ -340,8 +364,15 @@ impl Log {
         self.filled -= segment.filled as usize;
         self.bytes -= self.extent(id).len();
         self.unreported += NEWS;
-        self.extents[id.index()] = None;
+        self.extents.replace(id.index(), None);
         let newer = self.vacant.replace(id);
         self.segments[id.index()] = Segment { newer, ..Segment::new(segment.queue, State::Vacant) };
     }
+}
+
+/// Otherwise the lines after the first would wait for the header to give the entry's length.
+#[inline(always)]
+fn prefetch_rest(entry: &[u8]) {
+    cpu::prefetch(entry.as_ptr().wrapping_add(64));
+    cpu::prefetch(entry.as_ptr().wrapping_add(127));
 }

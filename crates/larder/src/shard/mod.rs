@@ -111,7 +111,7 @@ impl Shard {
 
     /// As [`Self::find`], for a caller who knows the time.
     #[inline(always)]
-    pub(crate) fn find_at(&mut self, now: Moment, key: Key<'_>) -> Option<Found> {
+    fn find_at(&mut self, now: Moment, key: Key<'_>) -> Option<Found> {
         let found = self.find_any(key)?;
         if found.header.deadline <= now {
             self.remove(found, Cause::Expired);
@@ -126,10 +126,7 @@ impl Shard {
             Tag::of(key.hash),
             #[inline(always)]
             |slot| {
-                let bytes = self.log.tail(slot.location());
-                // Otherwise the value's lines would wait for the header to give its length.
-                cpu::prefetch(bytes.as_ptr().wrapping_add(64));
-                cpu::prefetch(bytes.as_ptr().wrapping_add(127));
+                let bytes = self.log.fetch(slot.location());
                 let header = Header::read(bytes);
                 if entry::same_key(&bytes[header.key()], key.bytes) {
                     return Some(header);
@@ -142,8 +139,34 @@ impl Shard {
     }
 
     /// A read that counts, in the statistics and against eviction.
+    ///
+    /// The usual case is spelled out in as few instructions as possible: the processor then starts
+    /// on the caller's next read while this one still waits for memory.
     #[inline(always)]
-    pub(crate) fn read(&mut self, env: &Env, key: Key<'_>) -> Option<&[u8]> {
+    pub(crate) fn read<R>(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        look: impl FnOnce(Option<&[u8]>) -> R,
+    ) -> R {
+        let lasting = self.log.earliest == Moment::NEVER;
+        let horizon = if lasting { Moment(0) } else { env.time.horizon() };
+        let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
+            self.counters.misses += 1;
+            return look(None);
+        };
+        let bytes = self.log.fetch(candidate.location());
+        if let Some(value) = entry::plain_value(bytes, key.bytes, horizon) {
+            candidate.note_use();
+            self.counters.hits += 1;
+            return look(Some(value));
+        }
+        look(self.read_any(env, key.bytes, key.hash))
+    }
+
+    #[cold]
+    fn read_any(&mut self, env: &Env, bytes: &[u8], hash: Hash) -> Option<&[u8]> {
+        let key = Key { bytes, hash };
         let Some(found) = self.find(env, key) else {
             self.counters.misses += 1;
             return None;
@@ -158,7 +181,6 @@ impl Shard {
         &self.log.tail(found.at.slot.location())[found.header.value()]
     }
 
-    /// A much used entry costs no write, so its index line stays shared between cores.
     #[inline(always)]
     fn note_use(&mut self, found: Found) {
         let slot = found.at.slot;
@@ -168,25 +190,23 @@ impl Shard {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_index(&self, hash: Hash) {
-        self.index.prefetch(Tag::of(hash));
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_for_write(&mut self, hash: Hash) {
-        self.prefetch_index(hash);
-        self.ghosts.prefetch(hash);
-    }
-
-    /// Prefetches the start of the likeliest entry.
-    #[inline(always)]
-    pub(crate) fn prefetch_entry(&self, hash: Hash) {
-        if let Some((_, at)) = self.index.find(Tag::of(hash), |slot| Some(slot.location())) {
-            let start = self.log.tail(at).as_ptr();
-            for offset in [0, 64, 127] {
-                cpu::prefetch(start.wrapping_add(offset));
-            }
+    fn prefetch_for_write(&mut self, hash: Hash) {
+        cpu::prefetch_lines::<2>(self.index_address(hash));
+        if let Some(row) = self.ghosts.address(hash) {
+            cpu::prefetch_lines::<1>(row);
         }
+    }
+
+    /// For prefetching.
+    #[inline(always)]
+    pub(crate) fn index_address(&self, hash: Hash) -> *const u8 {
+        self.index.address(Tag::of(hash))
+    }
+
+    /// Of the likeliest entry, for prefetching.
+    #[inline(always)]
+    pub(crate) fn entry_address(&mut self, hash: Hash) -> Option<*const u8> {
+        Some(self.log.front(self.index.first(Tag::of(hash))?.location()).as_ptr())
     }
 
     #[inline]

@@ -1,6 +1,8 @@
 //! Storing an entry. A refused write changes no entry.
 
-use super::entry::Header;
+use std::time::Duration;
+
+use super::entry::{self, Header};
 use super::index::{Location, Slot, Tag};
 use super::segment::{Queue, State};
 use super::{Env, Found, Shard};
@@ -9,6 +11,61 @@ use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
 
 impl Shard {
+    /// Stores a value whether or not the key has one. As in [`Self::read`], the usual cases are
+    /// spelled out.
+    #[inline(always)]
+    pub(crate) fn set(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        value: &[u8],
+        ttl: Option<Duration>,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        // Reading the clock then overlaps with the wait for memory.
+        self.prefetch_for_write(key.hash);
+        let timeless = ttl.is_none() && self.log.earliest == Moment::NEVER;
+        let now = if timeless { Moment(0) } else { env.time.now() };
+        let deadline = ttl.map_or(Moment::NEVER, |ttl| now.after(ttl));
+        let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
+            return self.put_new(env, key, value, deadline, claim);
+        };
+        let bytes = self.log.fetch_mut(candidate.location());
+        if entry::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some() {
+            candidate.note_use();
+            self.counters.writes += 1;
+            self.counters.overwrites += 1;
+            return Ok(());
+        }
+        self.put_any(env, key, value, now, deadline, claim)
+    }
+
+    #[inline(never)]
+    fn put_new(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Moment,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        self.put(env, key, value, deadline, None, claim)
+    }
+
+    #[inline(never)]
+    fn put_any(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        value: &[u8],
+        now: Moment,
+        deadline: Moment,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let old = self.find_at(now, key);
+        self.put(env, key, value, deadline, old, claim)
+    }
+
     /// `old` is what a search for `key` has just found.
     #[inline(always)]
     pub(crate) fn put(

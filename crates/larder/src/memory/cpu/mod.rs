@@ -6,9 +6,25 @@ mod portable;
 mod sse2;
 
 #[cfg(any(larder_portable, not(target_arch = "x86_64")))]
-pub(crate) use portable::{matches, prefetch};
+use portable as target;
 #[cfg(all(target_arch = "x86_64", not(larder_portable)))]
-pub(crate) use sse2::{matches, prefetch};
+use sse2 as target;
+pub(crate) use target::matches;
+
+/// Starts loading a line that is needed in a moment.
+#[inline(always)]
+pub(crate) fn prefetch(address: *const u8) {
+    target::load::<true>(address);
+}
+
+/// Starts loading `N` lines as part of a batch. They go to the second-level cache, which can await
+/// several times as many lines as the first; with the first, batches run at half the speed.
+#[inline(always)]
+pub(crate) fn prefetch_lines<const N: usize>(start: *const u8) {
+    for line in 0..N {
+        target::load::<false>(start.wrapping_add(64 * line));
+    }
+}
 
 #[cfg(test)]
 mod tests {
@@ -26,6 +42,6 @@ mod tests {
             assert_eq!(portable::matches(&words, !3, wanted), expected);
         }
         prefetch(std::ptr::null());
-        portable::prefetch(std::ptr::null());
+        portable::load::<true>(std::ptr::null());
     }
 }

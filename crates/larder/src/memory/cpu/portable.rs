@@ -6,7 +6,7 @@ pub(crate) fn matches(words: &[u32; 8], mask: u32, wanted: u32) -> u32 {
 
 /// Starts loading a cache line. Any address will do.
 #[inline(always)]
-pub(crate) fn prefetch(address: *const u8) {
+pub(super) fn load<const FIRST: bool>(address: *const u8) {
     #[cfg(target_arch = "aarch64")]
     // SAFETY: a prefetch never faults and changes nothing that a program can see.
     unsafe {

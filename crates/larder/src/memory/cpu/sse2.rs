@@ -1,5 +1,5 @@
 use std::arch::x86_64::{
-    _MM_HINT_T0, _mm_and_si128, _mm_cmpeq_epi32, _mm_loadu_si128, _mm_movemask_epi8,
+    _MM_HINT_T0, _MM_HINT_T1, _mm_and_si128, _mm_cmpeq_epi32, _mm_loadu_si128, _mm_movemask_epi8,
     _mm_packs_epi16, _mm_packs_epi32, _mm_prefetch, _mm_set1_epi32, _mm_setzero_si128,
 };
 
@@ -16,10 +16,16 @@ pub(crate) fn matches(words: &[u32; 8], mask: u32, wanted: u32) -> u32 {
     }
 }
 
-/// Starts loading a cache line. Any address will do.
+/// Starts loading a cache line, into the first cache or only the second. Any address will do.
 #[inline(always)]
 #[allow(unused_unsafe, reason = "later compilers count this intrinsic as safe")]
-pub(crate) fn prefetch(address: *const u8) {
+pub(super) fn load<const FIRST: bool>(address: *const u8) {
     // SAFETY: a prefetch never faults and changes nothing that a program can see.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+    unsafe {
+        if FIRST {
+            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        } else {
+            _mm_prefetch::<_MM_HINT_T1>(address.cast());
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! From hashes to locations. It knows nothing of keys: callers say which candidate is theirs.
 //!
-//! The index is a list of small tables, each for one prefix of the tag. A table is rebuilt a fifth
+//! The index is a list of small tables, each for one ending of the tag. A table is rebuilt a fifth
 //! larger when crowded, and the list grows by splitting its tables in turn (linear hashing). So no
 //! step touches more than a few thousand slots, and the load stays high at every size.
 
@@ -9,19 +9,22 @@ mod table;
 
 use std::sync::Arc;
 
+use slot::Candidate;
 pub(crate) use slot::{Location, SegmentId, Slot, Tag};
 use table::{Cell, Table};
 
 use crate::memory::{Charge, Claim, Pool, Refusal};
 
 /// The mean number of entries in a table at which the next one splits.
-const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 1024 };
+const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 2048 };
 /// Leaves enough of the tag to choose a line.
 const MAX_TABLES: usize = 1 << 19;
 
 #[repr(C)]
 pub(crate) struct Index {
     tables: Vec<Table>,
+    /// One less than the least power of two that is above every place in `tables`.
+    mask: usize,
     len: usize,
     bytes: usize,
     charge: Charge,
@@ -37,7 +40,7 @@ pub(crate) struct Position {
 
 impl Index {
     pub(crate) fn new(pool: &Arc<Pool>) -> Self {
-        Self { tables: Vec::new(), len: 0, bytes: 0, charge: Charge::new(pool) }
+        Self { tables: Vec::new(), mask: 0, len: 0, bytes: 0, charge: Charge::new(pool) }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -48,22 +51,24 @@ impl Index {
         self.bytes
     }
 
-    /// When the table for the `d`-bit prefix `p` splits, `p0` keeps its place and `p1` takes place
-    /// `2^d + p`. So a place is the prefix, led by a one, less its trailing zeroes and last one.
     #[inline(always)]
     fn place(&self, tag: Tag) -> usize {
-        let place = |prefix: u64| (prefix >> 1 >> prefix.trailing_zeros()) as usize;
-        let depth = (self.tables.len() | 1).ilog2() + 1;
-        let prefix = (1 << 32 | u64::from(tag.0)) >> (32 - depth);
-        let split = place(prefix);
-        std::hint::select_unpredictable(split < self.tables.len(), split, place(prefix >> 1))
+        let split = tag.bits() & self.mask;
+        std::hint::select_unpredictable(split < self.tables.len(), split, split & self.mask >> 1)
     }
 
+    /// The first slot with this tag, which is nearly always the only one.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, tag: Tag) {
-        if let Some(table) = self.tables.get(self.place(tag)) {
-            table.prefetch(tag);
-        }
+    pub(crate) fn first(&mut self, tag: Tag) -> Option<Candidate<'_>> {
+        let place = self.place(tag);
+        self.tables.get_mut(place)?.first(tag)
+    }
+
+    /// Where a search starts, for prefetching. The line after is worth fetching too: one search in
+    /// ten goes on to it, and so do many removals.
+    #[inline(always)]
+    pub(crate) fn address(&self, tag: Tag) -> *const u8 {
+        self.tables.get(self.place(tag)).map_or(std::ptr::null(), |table| table.address(tag))
     }
 
     /// Offers each slot with this tag to `accept`, until it takes one.
@@ -137,7 +142,7 @@ impl Index {
     fn grow(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
         if self.tables.is_empty() {
             self.charge.reserve(&mut self.tables)?;
-            let first = Table::new(self.charge.pool(), 0, 0, claim)?;
+            let first = Table::new(self.charge.pool(), 0, std::iter::empty(), claim)?;
             self.push(first);
         } else if self.wants_split() {
             self.split(claim)?;
@@ -156,28 +161,25 @@ impl Index {
 
     fn rebuild(&mut self, place: usize, claim: Claim) -> Result<(), Refusal> {
         let old = &self.tables[place];
-        let mut new = Table::new(self.charge.pool(), old.len(), old.depth(), claim)?;
-        old.slots().for_each(|slot| new.insert(slot));
+        let new = Table::new(self.charge.pool(), old.len(), old.slots(), claim)?;
         self.replace(place, new);
         Ok(())
     }
 
     /// The place of the table that the table at `place` split from.
     fn parent(place: usize) -> usize {
-        let prefix = place as u64;
-        (prefix >> 1 >> prefix.trailing_zeros()) as usize
+        place - (1 << place.ilog2())
     }
 
     fn split(&mut self, claim: Claim) -> Result<(), Refusal> {
         self.charge.reserve(&mut self.tables)?;
         let place = Self::parent(self.tables.len());
         let old = &self.tables[place];
-        let half = |slot: Slot| (slot.tag().0 << old.depth() >> 31) as usize;
-        let upper: usize = old.slots().map(half).sum();
-        let table = |entries| Table::new(self.charge.pool(), entries, old.depth() + 1, claim);
-        let mut halves = [table(old.len() - upper)?, table(upper)?];
-        old.slots().for_each(|slot| halves[half(slot)].insert(slot));
-        let [lower, upper] = halves;
+        let bit = self.tables.len().ilog2();
+        let half = |side| old.slots().filter(move |slot| slot.tag().bits() >> bit & 1 == side);
+        let (pool, count) = (self.charge.pool(), half(1).count());
+        let lower = Table::new(pool, old.len() - count, half(0), claim)?;
+        let upper = Table::new(pool, count, half(1), claim)?;
         self.replace(place, lower);
         self.push(upper);
         Ok(())
@@ -187,10 +189,11 @@ impl Index {
         let last = self.tables.len() - 1;
         let (lower, upper) = (&self.tables[Self::parent(last)], &self.tables[last]);
         let entries = lower.len() + upper.len();
-        let mut new = Table::new(self.charge.pool(), entries, upper.depth() - 1, Claim::Overdraft)?;
-        lower.slots().chain(upper.slots()).for_each(|slot| new.insert(slot));
+        let slots = lower.slots().chain(upper.slots());
+        let new = Table::new(self.charge.pool(), entries, slots, Claim::Overdraft)?;
         self.bytes -= upper.bytes();
         self.tables.pop();
+        self.mask = self.tables.len().next_power_of_two() - 1;
         self.replace(Self::parent(last), new);
         Ok(())
     }
@@ -198,6 +201,7 @@ impl Index {
     fn push(&mut self, table: Table) {
         self.bytes += table.bytes();
         self.tables.push(table);
+        self.mask = self.tables.len().next_power_of_two() - 1;
     }
 
     fn replace(&mut self, place: usize, table: Table) {

@@ -22,7 +22,7 @@ pub(crate) struct Location {
     pub offset: u16,
 }
 
-/// The top 27 bits of a hash, never all zero. Entries lie in the index in about this order.
+/// The top 27 bits of a hash, never all zero. Its low bits pick a table, and its high bits a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Tag(pub u32);
 
@@ -32,6 +32,11 @@ impl Tag {
     #[inline(always)]
     pub(crate) fn of(hash: Hash) -> Self {
         Self((hash.high() & Self::MASK).max(1 << 5))
+    }
+
+    #[inline(always)]
+    pub(super) fn bits(self) -> usize {
+        self.0 as usize >> 5
     }
 }
 
@@ -82,5 +87,26 @@ impl Slot {
     #[inline(always)]
     pub(crate) fn moved_to(self, at: Location) -> Self {
         Self::new(self.tag(), at, self.uses())
+    }
+}
+
+/// A slot borrowed from its table.
+pub(crate) struct Candidate<'a> {
+    pub(super) upper: &'a mut u32,
+    pub(super) lower: u32,
+}
+
+impl Candidate<'_> {
+    #[inline(always)]
+    pub(crate) fn location(&self) -> Location {
+        Slot { upper: *self.upper, lower: self.lower }.location()
+    }
+
+    /// A much used entry costs no write, so its line stays shared between cores.
+    #[inline(always)]
+    pub(crate) fn note_use(self) {
+        if *self.upper & Slot::MAX_USES != Slot::MAX_USES {
+            *self.upper += 1;
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::slot::Candidate;
 use super::{Slot, Tag};
 use crate::memory::{Claim, Extent, Line, Pool, Refusal, cpu};
 
@@ -13,8 +14,6 @@ const LANES: usize = 8;
 pub(super) struct Table {
     extent: Extent,
     len: u32,
-    /// How many leading bits all of its tags share.
-    depth: u32,
 }
 
 /// A place in a table: the line times eight, plus the lane.
@@ -53,25 +52,37 @@ fn slot_in(line: &Line, lane: usize) -> Slot {
 }
 
 impl Table {
-    /// A table that `entries` fill to two thirds: twelve bytes each.
+    /// A table of `slots`, which number `entries`. They fill it to two thirds: twelve bytes each.
     pub(super) fn new(
         pool: &Arc<Pool>,
         entries: usize,
-        depth: u32,
+        slots: impl Iterator<Item = Slot>,
         claim: Claim,
     ) -> Result<Self, Refusal> {
         let bytes = entries.max(1) * 12;
         let mut extent = pool.take(bytes..=bytes, claim, 0)?;
         extent.fill(0);
-        Ok(Self { extent, len: 0, depth })
+        let mut table = Self { extent, len: 0 };
+        // Counting is far quicker than reading back a line that was just written.
+        let mut taken = [0_u8; 1024];
+        if table.extent.lines().len() > taken.len() {
+            slots.for_each(|slot| table.insert(slot));
+            return Ok(table);
+        }
+        slots.for_each(|slot| {
+            let mut at = table.home(slot.tag());
+            while usize::from(taken[at]) == LANES {
+                at = table.after(at);
+            }
+            table.set(Cell::new(at, taken[at].into()), slot);
+            taken[at] += 1;
+        });
+        table.len = entries as u32;
+        Ok(table)
     }
 
     pub(super) fn len(&self) -> usize {
         self.len as usize
-    }
-
-    pub(super) fn depth(&self) -> u32 {
-        self.depth
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -92,7 +103,7 @@ impl Table {
 
     #[inline(always)]
     fn home(&self, tag: Tag) -> usize {
-        ((u64::from(tag.0 << self.depth) * self.extent.lines().len() as u64) >> 32) as usize
+        ((u64::from(tag.0) * self.extent.lines().len() as u64) >> 32) as usize
     }
 
     #[inline(always)]
@@ -100,12 +111,9 @@ impl Table {
         if line + 1 == self.extent.lines().len() { 0 } else { line + 1 }
     }
 
-    /// Fetches the next line too: one search in ten goes on to it, and most removals do.
     #[inline(always)]
-    pub(super) fn prefetch(&self, tag: Tag) {
-        let home = self.extent.lines().as_ptr().wrapping_add(self.home(tag));
-        cpu::prefetch(home.cast());
-        cpu::prefetch(home.wrapping_add(1).cast());
+    pub(super) fn address(&self, tag: Tag) -> *const u8 {
+        self.extent.lines().as_ptr().wrapping_add(self.home(tag)).cast()
     }
 
     /// Offers each slot with this tag to `accept`, until it takes one.
@@ -127,6 +135,25 @@ impl Table {
                 return None;
             }
             at = self.after(at);
+        }
+    }
+
+    /// The first slot with this tag, which is nearly always the only one.
+    #[inline(always)]
+    pub(super) fn first(&mut self, tag: Tag) -> Option<Candidate<'_>> {
+        let mut at = self.home(tag);
+        let lines = self.extent.lines_mut();
+        cpu::prefetch(lines.as_ptr().wrapping_add(at + 1).cast());
+        loop {
+            let line = lines.get(at)?;
+            if let Some(lane) = lanes(cpu::matches(&line[0], Tag::MASK, tag.0)).next() {
+                let [upper, lower] = &mut lines[at];
+                return Some(Candidate { upper: &mut upper[lane], lower: lower[lane] });
+            }
+            if empty_lanes(line) != 0 {
+                return None;
+            }
+            at = if at + 1 == lines.len() { 0 } else { at + 1 };
         }
     }
 
