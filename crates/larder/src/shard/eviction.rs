@@ -76,10 +76,7 @@ impl Shard {
         self.log.seal(id);
         let queue = self.log.segment(id).queue;
         let adaptive = env.eviction == Eviction::Adaptive;
-        if adaptive {
-            self.ghosts.fit(self.len());
-        }
-        let now = env.time.now();
+        let (now, before) = (env.time.now(), self.len());
         let work = self.walk(
             env,
             id,
@@ -97,6 +94,10 @@ impl Shard {
                 }
             },
         );
+        // Ghosts take memory, so they grow only in steps that free some.
+        if adaptive && self.len() < before {
+            self.ghosts.fit(before);
+        }
         let segment = self.log.segment(id);
         if segment.state == State::Vacant {
             return work;

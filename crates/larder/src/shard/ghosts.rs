@@ -35,18 +35,16 @@ impl Ghosts {
         self.counts[queue as usize]
     }
 
-    /// Moves a bounded step towards room for `ghosts`. A change of size loses track of most ghosts,
+    /// Moves one piece towards room for `ghosts`. A change of size loses track of most ghosts,
     /// so a size that is roughly right stays.
     pub(super) fn fit(&mut self, ghosts: usize) {
         let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
         let pieces = wanted.div_ceil(ROWS_IN_PIECE);
         if self.rows > wanted + wanted / 2 + 1 || self.rows < wanted - wanted / 3 {
-            for _ in 0..16 {
-                if self.pieces.len() > pieces {
-                    self.drop_piece();
-                } else if self.pieces.len() == pieces || self.add_piece().is_none() {
-                    break;
-                }
+            if self.pieces.len() > pieces {
+                self.drop_piece();
+            } else if self.pieces.len() < pieces {
+                self.add_piece();
             }
             let all = self.pieces.len() * ROWS_IN_PIECE;
             self.rows = if self.pieces.len() == pieces { wanted } else { all };

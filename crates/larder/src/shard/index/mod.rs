@@ -179,7 +179,8 @@ impl Index {
         let half = |side| old.slots().filter(move |slot| slot.tag().bits() >> bit & 1 == side);
         let (pool, count) = (self.charge.pool(), half(1).count());
         let lower = Table::new(pool, old.len() - count, half(0), claim)?;
-        let upper = Table::new(pool, count, half(1), claim)?;
+        // A step may be refused only once, or making room for the part refused would not be enough.
+        let upper = Table::new(pool, count, half(1), Claim::Overdraft)?;
         self.replace(place, lower);
         self.push(upper);
         Ok(())

@@ -1,0 +1,68 @@
+//! Shards that share a full pool, under schedules that shuttle chooses. See `.ci/run`.
+#![cfg(larder_shuttle)]
+
+mod common;
+
+use common::{MIB, assert_accounted_for, count_held, fill, holds, key, seeded};
+use larder::Cache;
+use shuttle::scheduler::{PctScheduler, RandomScheduler};
+use shuttle::{Config, Runner, thread};
+
+/// Runs the jobs at once on a cache that holds `entries` of 10,000 bytes. A deadlock fails.
+fn explore(entries: usize, jobs: &'static [fn(&Cache)], check: fn(&Cache)) {
+    let scenario = move || {
+        let cache = seeded().max_memory(MIB).shards(3).build().unwrap();
+        fill(&cache, 0..entries, 10_000);
+        let spawn = |&job: &fn(&Cache)| {
+            let cache = cache.clone();
+            thread::spawn(move || job(&cache))
+        };
+        let threads: Vec<_> = jobs.iter().map(spawn).collect();
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        assert!(cache.stats().used_bytes <= MIB);
+        assert_accounted_for(&cache);
+        check(&cache);
+    };
+    Runner::new(RandomScheduler::new_from_seed(1, 1000), Config::new()).run(scenario);
+    Runner::new(PctScheduler::new_from_seed(2, 4, 1000), Config::new()).run(scenario);
+}
+
+#[test]
+fn large_and_small_writers_all_get_room() {
+    explore(
+        100,
+        &[
+            |cache| fill(cache, 200..202, MIB / 4),
+            |cache| fill(cache, 201..203, MIB / 5),
+            |cache| fill(cache, 300..320, 3000),
+            |cache| _ = count_held(cache, 0..30),
+        ],
+        |cache| assert!(count_held(cache, 0..320) == cache.len() && cache.len() > 3),
+    );
+}
+
+#[test]
+fn a_clear_during_a_wait_for_room_strands_nothing() {
+    explore(
+        100,
+        &[|cache| fill(cache, 200..203, MIB / 4), Cache::clear, |cache| _ = cache.sweep()],
+        |cache| {
+            cache.clear();
+            fill(cache, 0..80, 10_000);
+            assert_eq!(cache.len(), 80);
+        },
+    );
+}
+
+#[test]
+fn a_key_is_never_missing_while_its_value_is_replaced() {
+    explore(
+        50,
+        &[
+            |cache| [MIB / 4, MIB / 5, MIB / 4].into_iter().for_each(|len| fill(cache, [0], len)),
+            |cache| (1..20).for_each(|id| assert!(cache.remove(key(id)))),
+            |cache| (0..20).for_each(|_| assert!(holds(cache, 0))),
+        ],
+        |cache| assert_eq!((cache.stats().evictions, cache.len()), (0, 31)),
+    );
+}
