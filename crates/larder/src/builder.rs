@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::Cache;
+use crate::calendar::Offset;
 use crate::clock::{Clock, Time};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::hash::{KeyHasher, MAX_SHARDS};
 use crate::memory::Pool;
+use crate::removal::{Cause, Causes, Listener, Removal};
 use crate::shard::{Env, Eviction};
 use crate::sweeper::Sweeper;
 
@@ -38,6 +40,9 @@ pub struct Builder {
     sweep_interval: Option<Duration>,
     hasher: Option<KeyHasher>,
     clock: Option<Arc<dyn Clock>>,
+    listener: Option<Listener>,
+    metadata: bool,
+    expected_entries: usize,
 }
 
 impl Default for Builder {
@@ -50,6 +55,9 @@ impl Default for Builder {
             sweep_interval: Some(Duration::from_secs(1)),
             hasher: None,
             clock: None,
+            listener: None,
+            metadata: false,
+            expected_entries: 0,
         }
     }
 }
@@ -111,10 +119,68 @@ impl Builder {
         self
     }
 
+    /// Builds the index for this many entries at once, so that filling need not grow it.
+    ///
+    /// It is only a hint. It is scaled down to 3% of the memory limit, and to 100 million.
+    pub fn expected_entries(mut self, count: usize) -> Self {
+        self.expected_entries = count;
+        self
+    }
+
+    /// Keeps [`Metadata`](crate::Metadata) for each entry, at 16 bytes each and a slower read.
+    ///
+    /// ```
+    /// let cache = larder::Cache::builder().metadata(true).build()?;
+    /// cache.set("key", "value")?;
+    /// cache.get("key");
+    /// let metadata = cache.inspect("key", |entry| entry.metadata()).flatten();
+    /// assert_eq!(metadata.map(|metadata| metadata.reads), Some(1));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn metadata(mut self, keep: bool) -> Self {
+        self.metadata = keep;
+        self
+    }
+
+    /// Calls `listener` exactly once for each entry that leaves, except when the cache is dropped.
+    ///
+    /// It runs on the thread that caused the departure or came upon it, before that call returns
+    /// and outside all locks. So it may call the cache, through a [`WeakCache`](crate::WeakCache).
+    /// Events from different threads may arrive in any order. Until the listener has run, a copy
+    /// of the entry is held outside the memory limit. A panic in it is caught and logged.
+    ///
+    /// ```
+    /// use larder::{Cache, Cause};
+    ///
+    /// let (sender, receiver) = std::sync::mpsc::channel();
+    /// let cache = Cache::builder()
+    ///     .on_removal(move |gone| _ = sender.send((gone.value.to_vec(), gone.cause)))
+    ///     .build()?;
+    /// cache.set("key", "old")?;
+    /// cache.set("key", "new")?;
+    /// assert_eq!(receiver.try_recv(), Ok((b"old".to_vec(), Cause::Replaced)));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn on_removal(mut self, listener: impl Fn(Removal<'_>) + Send + Sync + 'static) -> Self {
+        self.listener = Some(Listener { causes: Causes::ALL, call: Arc::new(listener) });
+        self
+    }
+
+    /// As [`on_removal`](Self::on_removal), for some causes only. Other departures are not copied.
+    /// A cache has one listener: the last one given.
+    pub fn on_removal_for(
+        mut self,
+        causes: impl IntoIterator<Item = Cause>,
+        listener: impl Fn(Removal<'_>) + Send + Sync + 'static,
+    ) -> Self {
+        self.listener = Some(Listener { causes: Causes::of(causes), call: Arc::new(listener) });
+        self
+    }
+
     /// Makes the cache.
     ///
     /// # Errors
-    /// [`Error::InvalidSetting`], or [`Error::NoThread`] if the sweeper cannot start.
+    /// [`Error::InvalidSetting`], [`Error::NoThread`] or [`Error::OutOfMemory`].
     pub fn build(self) -> Result<Cache, Error> {
         self.check()?;
         let limit = self.max_memory.unwrap_or(usize::MAX);
@@ -125,8 +191,13 @@ impl Builder {
             time: self.clock.map_or(Time::System, Time::custom),
             eviction: self.eviction,
             shards: shards.min(limit / MIN_SHARE),
+            offset: Offset::default(),
+            listener: self.listener,
+            keeps_usage: self.metadata,
         };
+        log::debug!("new cache: {} shards, limit {:?}", env.shards, self.max_memory);
         let engine = Arc::new(Engine::new(env, self.default_ttl));
+        engine.presize(self.expected_entries.min(limit / 400).min(100_000_000))?;
         let start = |interval| Sweeper::start(Arc::clone(&engine), interval);
         let sweeper = self.sweep_interval.map(start).transpose()?;
         Ok(Cache::from_parts(engine, sweeper))

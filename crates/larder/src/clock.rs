@@ -35,9 +35,11 @@ pub trait Clock: Send + Sync + 'static {
 pub struct ManualClock(Arc<Mutex<(Duration, SystemTime)>>);
 
 impl ManualClock {
-    /// A clock at zero, whose calendar shows the present.
+    /// A clock at zero, whose calendar shows the present second.
     pub fn new() -> Self {
-        Self(Arc::new(Mutex::new((Duration::ZERO, SystemTime::now()))))
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let wall = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+        Self(Arc::new(Mutex::new((Duration::ZERO, wall))))
     }
 
     /// Moves the clock and its calendar forward.
@@ -78,7 +80,7 @@ pub(crate) struct Moment(pub u64);
 
 impl Moment {
     pub(crate) const NEVER: Self = Self(u64::MAX);
-    const LAST: u64 = u64::MAX - 1;
+    pub(crate) const LAST: u64 = u64::MAX - 1;
 
     /// Rounds down, so that an entry may go a fraction of a millisecond early but never late.
     #[inline]
@@ -107,8 +109,16 @@ impl Time {
     #[inline]
     pub(crate) fn now(&self) -> Moment {
         match self {
-            Self::System => Moment(os::precise_millis()),
+            Self::System => Moment(0).after(os::precise()),
             Self::Custom { .. } => self.custom_now(),
+        }
+    }
+
+    /// Monotonic time as finely as it is known, and the calendar just after.
+    pub(crate) fn readings(&self) -> (Duration, SystemTime) {
+        match self {
+            Self::System => (os::precise(), SystemTime::now()),
+            Self::Custom { clock, origin } => (clock.now().saturating_sub(*origin), clock.wall()),
         }
     }
 

@@ -1,5 +1,7 @@
 use std::fmt;
 
+use crate::memory::Refusal;
+
 /// Why a cache could not be built, or a write was refused. A refused write changes nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -20,6 +22,22 @@ pub enum Error {
         /// The longest allowed.
         max: usize,
     },
+    /// The value to add to is not an `i64` in plain decimal.
+    NotAnInteger,
+    /// The sum does not fit in an `i64`.
+    Overflow,
+    /// A typed key or value could not be encoded.
+    #[non_exhaustive]
+    Encode {
+        /// The codec's reason.
+        reason: String,
+    },
+    /// Stored bytes are not an encoding of the type asked for.
+    #[non_exhaustive]
+    Decode {
+        /// The codec's reason.
+        reason: String,
+    },
     /// A setting is out of range.
     #[non_exhaustive]
     InvalidSetting {
@@ -28,7 +46,8 @@ pub enum Error {
         /// What it must be.
         requirement: &'static str,
     },
-    /// The operating system refused memory, or a shard has reached the most it can address.
+    /// The operating system refused memory, a shard has reached the most it can address, or a
+    /// [transaction](crate::Cache::transaction) found no room.
     #[non_exhaustive]
     OutOfMemory {
         /// How much was asked for.
@@ -54,6 +73,10 @@ impl fmt::Display for Error {
             Self::InvalidSetting { setting, requirement } => {
                 write!(f, "{setting} must be {requirement}")
             }
+            Self::NotAnInteger => f.write_str("the value is not a 64-bit integer in decimal"),
+            Self::Overflow => f.write_str("the sum does not fit in 64 bits"),
+            Self::Encode { reason } => write!(f, "could not encode: {reason}"),
+            Self::Decode { reason } => write!(f, "could not decode the stored bytes: {reason}"),
             Self::OutOfMemory { bytes } => write!(f, "could not get {bytes} bytes of memory"),
             Self::NoThread { reason } => write!(f, "could not start the sweeper: {reason}"),
         }
@@ -61,3 +84,10 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let (Refusal::Full(bytes) | Refusal::System(bytes)) = refusal;
+        Self::OutOfMemory { bytes }
+    }
+}

@@ -10,7 +10,7 @@ use foldhash::quality::SeedableRandomState;
 /// 63          37 36       29 28            14 13        0
 /// | index tag  |  (unused)  | ghost's mark  |   shard   |
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hash(pub u64);
 
 pub(crate) const MAX_SHARDS: usize = 1 << 14;

@@ -20,24 +20,51 @@
 //! - An expired entry is never seen.
 //! - The memory limit covers everything: entries, index and bookkeeping.
 //! - Nothing is evicted while live entries, with their overhead, take under 80% of the limit.
+//!
+//! # Where to look
+//! | To | See |
+//! |---|---|
+//! | set limits, a listener or a clock | [`Builder`] |
+//! | read with no copy, or many keys at once | [`Cache::view`], [`Cache::get_many`] |
+//! | read or change a time to live | [`Expiry`], [`Cache::ttl`], [`Cache::touch`] |
+//! | read and write in one step | [`Cache::update`], [`Cache::transaction`] |
+//! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
+//! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
+//! | store typed keys and values | `TypedCache`, with the `serde` feature |
+//!
+//! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
 
 mod builder;
 mod cache;
+mod calendar;
 mod clock;
 mod engine;
+mod entry;
 mod error;
+mod expiry;
+mod flight;
 mod hash;
 mod memory;
 #[cfg(test)]
 mod model;
+mod removal;
 mod shard;
 mod stats;
 mod sweeper;
 mod sync;
+#[cfg(feature = "serde")]
+mod typed;
+mod view;
 
 pub use builder::Builder;
-pub use cache::Cache;
+pub use cache::{Cache, Iter, Keys, Transaction, Watch, WeakCache};
 pub use clock::{Clock, ManualClock};
+pub use entry::Entry;
 pub use error::Error;
+pub use expiry::{Expiry, Ttl};
+pub use removal::{Cause, Removal};
 pub use shard::Eviction;
 pub use stats::Stats;
+#[cfg(feature = "serde")]
+pub use typed::{Codec, CodecError, Postcard, TypedCache};
+pub use view::{EntryView, Metadata};

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use hashers::Fnv;
 
-use crate::{Builder, Cache, Clock, Eviction, ManualClock};
+use crate::{Builder, Cache, Clock, Error, Eviction, Expiry, ManualClock, Ttl};
 
 #[derive(Clone)]
 struct Held {
@@ -67,9 +67,151 @@ impl Model {
         }
     }
 
+    /// An expiry, and the time to live that it gives a key whose entry is `old`.
+    fn expiry(&mut self, old: Option<&Held>) -> (Expiry, Option<Duration>) {
+        let ttl = self.ttl();
+        match self.rng.u8(..5) {
+            0 => (Expiry::Default, None),
+            1 => (Expiry::Never, None),
+            2 => (Expiry::Keep, old.and_then(|old| self.left(old))),
+            3 => (Expiry::At(self.clock.wall() + ttl), Some(ttl)),
+            _ => (Expiry::After(ttl), Some(ttl)),
+        }
+    }
+
+    fn left(&self, held: &Held) -> Option<Duration> {
+        held.deadline.map(|deadline| deadline - self.clock.now())
+    }
+
+    /// Checks the key's value and expiry, after which the model knows them for certain.
+    fn settle(&mut self, key: &[u8]) -> Option<Held> {
+        self.check(key, self.cache.peek(key).as_deref());
+        let held = self.expected(key).cloned();
+        let ttl = |held| self.left(held).map_or(Ttl::Lasting, Ttl::Expiring);
+        assert_eq!(self.cache.ttl(key), held.as_ref().map_or(Ttl::Absent, ttl));
+        assert_eq!(self.cache.contains(key), held.is_some());
+        held
+    }
+
+    fn atomic_step(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        let (cache, old) = (self.cache.clone(), self.settle(&key));
+        let (expiry, ttl) = self.expiry(old.as_ref());
+        let (before, kept) =
+            (old.as_ref().map(|old| old.value.clone()), old.as_ref().map(|old| self.left(old)));
+        let evictions = cache.stats().evictions;
+        // Whether the call was right, and what the key should now hold.
+        let (right, after) = match self.rng.u8(..12) {
+            0 => (cache.set_with_expiry(&key, &value, expiry).is_ok(), Some((value, ttl))),
+            1 => (cache.swap(&key, &value, expiry).unwrap() == before, Some((value, ttl))),
+            2 => {
+                let right = cache.set_if_absent(&key, &value, expiry).unwrap() == before;
+                (right, before.zip(kept).or(Some((value, ttl))))
+            }
+            3 => {
+                let stored = cache.set_if_present(&key, &value, expiry).unwrap();
+                (stored == old.is_some(), stored.then_some((value, ttl)))
+            }
+            4 => {
+                let guess = before.clone().filter(|_| self.rng.bool()).unwrap_or(vec![1]);
+                let stored = cache.compare_and_swap(&key, &guess, &value, expiry).unwrap();
+                (
+                    stored == (before == Some(guess)),
+                    if stored { Some((value, ttl)) } else { before.zip(kept) },
+                )
+            }
+            5 => (cache.take(&key) == before, None),
+            6 => (cache.touch(&key, expiry).unwrap() == old.is_some(), before.zip(Some(ttl))),
+            7 => (cache.get_and_touch(&key, expiry).unwrap() == before, before.zip(Some(ttl))),
+            8 => {
+                let whole = [before.clone().unwrap_or_default(), value.clone()].concat();
+                match cache.append(&key, &value, expiry) {
+                    Ok(len) => (len == whole.len(), Some((whole, kept.unwrap_or(ttl)))),
+                    Err(_) => (whole.len() > cache.max_value_len(), before.zip(kept)),
+                }
+            }
+            9 => {
+                let amount = self.rng.i64(-1000..1000);
+                let number = before.as_ref().map_or(Some(0), |text| {
+                    str::from_utf8(text)
+                        .ok()?
+                        .parse::<i64>()
+                        .ok()
+                        .filter(|n| n.to_string().as_bytes() == text)
+                });
+                let sum = number.map(|number| number + amount);
+                let right = cache.add(&key, amount, expiry) == sum.ok_or(Error::NotAnInteger);
+                (
+                    right,
+                    sum.map(|sum| (sum.to_string().into(), kept.unwrap_or(ttl)))
+                        .or(before.zip(kept)),
+                )
+            }
+            10 => {
+                let loaded =
+                    cache.get_or_load(&key, expiry, || Ok::<_, ()>(value.clone())).unwrap();
+                let after = before.zip(kept).unwrap_or((value, ttl));
+                (loaded == after.0, Some(after))
+            }
+            _ => return self.rename(key, old),
+        };
+        if cache.stats().evictions > evictions
+            && old.is_some()
+            && !self.matches(&key, &after, right)
+        {
+            // Making room for the write evicted its own key first, so the call saw no value.
+            cache.remove(&key);
+            self.map.remove(&key);
+            return;
+        }
+        assert!(self.matches(&key, &after, right));
+        match after {
+            Some((value, ttl)) => self.store(key, value, ttl),
+            None => _ = self.map.remove(&key),
+        }
+    }
+
+    fn matches(
+        &self,
+        key: &[u8],
+        after: &Option<(Vec<u8>, Option<Duration>)>,
+        right: bool,
+    ) -> bool {
+        let live = after.as_ref().filter(|(_, ttl)| *ttl != Some(Duration::ZERO));
+        let found = self.cache.get_with_ttl(key);
+        right && found.as_ref() == live
+    }
+
+    fn rename(&mut self, from: Vec<u8>, old: Option<Held>) {
+        let to = self.key();
+        self.cache.transaction([&from, &to], |keys| {
+            let mut source = keys.entry(&from);
+            let found = source.peek().map(|entry| (entry.value().to_vec(), entry.expires_at()));
+            assert_eq!(source.remove(), old.is_some());
+            if let Some((value, end)) = found {
+                keys.entry(&to).set(value, end.map_or(Expiry::Never, Expiry::At)).unwrap();
+            }
+        });
+        self.map.remove(&from);
+        self.map.extend(old.map(|old| (to, old)));
+    }
+
+    fn iteration_step(&mut self) {
+        let doomed = self.rng.usize(..40);
+        self.cache.retain(|entry| entry.value().len() != doomed);
+        self.map.retain(|_, held| held.value.len() != doomed);
+        let seen: HashMap<_, _> = self.cache.iter().collect();
+        assert_eq!(self.cache.keys().count(), seen.len());
+        assert!(seen.keys().all(|key| self.map.contains_key(key)));
+        for key in self.map.keys().cloned().collect::<Vec<_>>() {
+            self.check(&key, seen.get(&key).map(Vec::as_slice));
+        }
+    }
+
     fn step(&mut self) {
         let (key, value, ttl) = (self.key(), self.value(), self.ttl());
-        match self.rng.u32(..1000) {
+        match self.rng.u32(..1600) {
+            1000..1590 => self.atomic_step(key, value),
+            1590.. => self.iteration_step(),
             0..300 => {
                 self.cache.set(&key, &value).unwrap();
                 assert!(self.cache.get(&key).as_ref() == Some(&value));
@@ -118,10 +260,15 @@ fn run(builder: Builder, keys: u32, longest: usize) -> u64 {
     let run_one = |seed| {
         println!("seed {seed}");
         let clock = ManualClock::new();
-        let cache = builder.clone().clock(clock.clone()).sweep_interval(None).build().unwrap();
+        let builder = match seed % 3 {
+            0 => builder.clone(),
+            1 => builder.clone().metadata(true).expected_entries(500),
+            _ => builder.clone().on_removal(|_| {}),
+        };
+        let cache = builder.clock(clock.clone()).sweep_interval(None).build().unwrap();
         let rng = fastrand::Rng::with_seed(seed);
         let mut model = Model { cache, clock, map: HashMap::new(), rng, keys, longest };
-        (0..8000).for_each(|_| model.step());
+        (0..10_000).for_each(|_| model.step());
         model.cache.stats().evictions
     };
     (0..seeds).map(run_one).sum()

@@ -14,12 +14,14 @@ pub(crate) struct Counters {
     pub remove_misses: u64,
     pub expirations: u64,
     pub cleared: u64,
+    pub touches: u64,
 }
 
 /// What a cache has done and holds, from [`Cache::stats`](crate::Cache::stats).
 ///
 /// Every entry is accounted for:
-/// `writes - overwrites == entries + evictions + expirations + remove_hits + cleared`.
+/// `writes - overwrites == entries + evictions + expirations + remove_hits + cleared`. After a
+/// [reset](crate::Cache::reset_stats), `entries` in that sum is the change in entries since.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -27,10 +29,12 @@ pub struct Stats {
     pub hits: u64,
     /// Reads that found none.
     pub misses: u64,
-    /// Values stored.
+    /// Values stored or appended to.
     pub writes: u64,
-    /// The writes that replaced a live value.
+    /// The writes to a key that had a live value.
     pub overwrites: u64,
+    /// Changes of an entry's expiry alone.
+    pub touches: u64,
     /// Removals that found a value.
     pub remove_hits: u64,
     /// Removals that found none.
@@ -73,6 +77,7 @@ impl Stats {
         self.evictions += shard.evictions;
         self.expirations += shard.expirations;
         self.cleared += shard.cleared;
+        self.touches += shard.touches;
         self.tag_collisions += shard.tag_collisions;
         self.entries += entries;
         self.live_bytes += live_bytes;

@@ -5,7 +5,7 @@ mod common;
 use std::time::{Duration, Instant, SystemTime};
 
 use common::{MIB, SECOND, each_kind, eventually, key, seeded};
-use larder::{Cache, ManualClock};
+use larder::{Cache, Clock, Expiry, ManualClock, Ttl};
 
 const MILLI: Duration = Duration::from_millis(1);
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -21,6 +21,23 @@ const READS: &[fn(&Cache) -> bool] = &[
         found
     },
     |cache| cache.remove("k"),
+    |cache| cache.contains("k"),
+    |cache| cache.peek("k").is_some(),
+    |cache| cache.ttl("k") != Ttl::Absent,
+    |cache| cache.get_with_ttl("k").is_some(),
+    |cache| cache.touch("k", SECOND).unwrap(),
+    |cache| cache.get_and_touch("k", SECOND).unwrap().is_some(),
+    |cache| cache.take("k").is_some(),
+    |cache| cache.swap("k", "", SECOND).unwrap().is_some(),
+    |cache| cache.set_if_absent("k", "", SECOND).unwrap().is_some(),
+    |cache| cache.set_if_present("k", "", SECOND).unwrap(),
+    |cache| cache.compare_and_swap("k", "v", "", SECOND).unwrap(),
+    |cache| cache.append("k", "", SECOND).unwrap() == 1,
+    |cache| cache.add("k", 1, SECOND).is_err(),
+    |cache| cache.get_or_load("k", SECOND, || Err::<&str, _>(())).is_ok(),
+    |cache| cache.transaction(["k"], |keys| keys.entry("k").get().is_some()),
+    |cache| cache.iter().next().is_some(),
+    |cache| cache.keys().next().is_some(),
 ];
 
 #[test]
@@ -139,4 +156,42 @@ fn the_sweeper_empties_an_idle_cache() {
     clock.advance(SECOND);
     eventually(|| cache.is_empty());
     assert!(cache.stats().used_bytes < MIB / 4 + cache.shard_count() * 4096);
+}
+
+#[test]
+fn absent_lasting_and_expiring_are_three_answers() {
+    each_kind(|cache, clock| {
+        assert_eq!(cache.ttl("k"), Ttl::Absent);
+        cache.set("k", "v").unwrap();
+        assert_eq!(cache.ttl("k"), Ttl::Lasting);
+        assert!(cache.touch("k", SECOND).unwrap());
+        clock.advance(SECOND - MILLI);
+        cache.set_with_expiry("k", "a longer value", Expiry::Keep).unwrap();
+        assert_eq!(cache.ttl("k"), Ttl::Expiring(MILLI));
+        assert!(cache.touch("k", clock.wall() - SECOND).unwrap());
+        assert_eq!((cache.ttl("k"), cache.stats().touches), (Ttl::Absent, 2));
+    });
+}
+
+#[test]
+fn a_calendar_deadline_reads_back_as_given_however_far_off() {
+    let cache = seeded().build().unwrap();
+    cache.set("k", "v").unwrap();
+    for millis in [4_000_000_000_001, 1 << 50, i64::MAX as u64].repeat(3000) {
+        let deadline = SystemTime::UNIX_EPOCH + Duration::from_millis(millis);
+        cache.touch("k", deadline).unwrap();
+        assert_eq!(cache.inspect("k", |entry| entry.expires_at()), Some(Some(deadline)));
+    }
+}
+
+#[test]
+fn a_step_of_the_calendar_moves_later_deadlines_and_not_earlier_ones() {
+    each_kind(|cache, clock| {
+        let deadline = clock.wall() + 10 * SECOND;
+        cache.set_with_expiry("before", "", deadline).unwrap();
+        clock.set_wall(deadline - SECOND);
+        cache.set_with_expiry("after", "", deadline).unwrap();
+        let ttls = [10 * SECOND, SECOND].map(Ttl::Expiring);
+        assert_eq!([cache.ttl("before"), cache.ttl("after")], ttls);
+    });
 }

@@ -3,8 +3,8 @@
 
 mod common;
 
-use common::{MIB, assert_accounted_for, count_held, fill, holds, key, seeded};
-use larder::Cache;
+use common::{MIB, assert_accounted_for, count_held, fill, holds, key, seeded, value};
+use larder::{Cache, Expiry};
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner, thread};
 
@@ -38,6 +38,26 @@ fn large_and_small_writers_all_get_room() {
             |cache| _ = count_held(cache, 0..30),
         ],
         |cache| assert!(count_held(cache, 0..320) == cache.len() && cache.len() > 3),
+    );
+}
+
+#[test]
+fn transactions_in_opposite_orders_on_a_full_cache_finish() {
+    fn write(cache: &Cache, ids: [usize; 4]) {
+        cache.transaction(ids.map(key), |keys| {
+            for id in ids {
+                keys.entry(&key(id)).set(value(id, 50_000), Expiry::Never).unwrap();
+            }
+        });
+    }
+    explore(
+        100,
+        &[
+            |cache| write(cache, [200, 201, 202, 203]),
+            |cache| write(cache, [203, 202, 201, 200]),
+            |cache| fill(cache, [300], MIB / 4),
+        ],
+        |cache| assert_eq!(count_held(cache, 0..301), cache.len()),
     );
 }
 

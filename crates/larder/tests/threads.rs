@@ -2,20 +2,12 @@
 
 mod common;
 
-use std::thread;
 use std::time::Duration;
 
-use common::{MIB, SECOND, assert_accounted_for, each_kind, fill, holds, key, seeded, value};
+use common::{
+    MIB, SECOND, assert_accounted_for, each_kind, fill, holds, key, seeded, threads, value,
+};
 use larder::ManualClock;
-
-fn threads(count: u64, work: impl Fn(usize, fastrand::Rng) + Sync) {
-    thread::scope(|scope| {
-        for number in 0..count {
-            let work = &work;
-            scope.spawn(move || work(number as usize, fastrand::Rng::with_seed(number)));
-        }
-    });
-}
 
 #[test]
 fn values_stay_whole_under_eviction_expiry_and_sweeping() {

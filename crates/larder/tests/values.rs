@@ -131,7 +131,12 @@ fn a_closure_that_calls_its_own_cache_panics_and_the_cache_lives_on() {
     let (cache, other) = (seeded().build().unwrap(), seeded().build().unwrap());
     cache.set("a", "1").unwrap();
     cache.view("a", |value| other.set("a", value)).unwrap().unwrap();
-    let attempts: [&dyn Fn(); 3] = [
+    let attempts: [&dyn Fn(); 8] = [
+        &|| cache.update("a", |_| _ = cache.set("a", "2")),
+        &|| cache.transaction(["a", "b"], |_| cache.transaction(["c"], |_| ())),
+        &|| cache.retain(|_| cache.contains("a")),
+        &|| _ = cache.scan(0, usize::MAX, |_| _ = cache.stats()),
+        &|| _ = cache.inspect("a", |_| cache.remove("a")),
         &|| _ = cache.view("a", |_| cache.get("b")),
         &|| _ = cache.view("a", |_| other.view("a", |_| cache.len())),
         &|| cache.get_many(&["b"], |_, _| cache.clear()),

@@ -1,15 +1,25 @@
 //! The public handle.
 
+mod atomic;
 mod batch;
+mod iter;
+mod loading;
+mod transaction;
+mod watch;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+pub use iter::{Iter, Keys};
+pub use transaction::Transaction;
+pub use watch::Watch;
 
 use crate::builder::Builder;
 use crate::engine::{Engine, reentry};
 use crate::error::Error;
-use crate::shard::{Cause, entry};
+use crate::removal::Cause;
+use crate::shard::entry;
 use crate::stats::Stats;
 use crate::sweeper::Sweeper;
 
@@ -30,7 +40,7 @@ use crate::sweeper::Sweeper;
 #[derive(Clone)]
 pub struct Cache {
     pub(crate) engine: Arc<Engine>,
-    _sweeper: Option<Arc<Sweeper>>,
+    sweeper: Option<Arc<Sweeper>>,
 }
 
 impl Cache {
@@ -43,7 +53,7 @@ impl Cache {
     }
 
     pub(crate) fn from_parts(engine: Arc<Engine>, sweeper: Option<Sweeper>) -> Self {
-        Self { engine, _sweeper: sweeper.map(Arc::new) }
+        Self { engine, sweeper: sweeper.map(Arc::new) }
     }
 
     /// Stores a value, with the default time to live if there is one. It is readable at once.
@@ -133,7 +143,7 @@ impl Cache {
             let found = shard.find(&engine.env, key);
             match found {
                 Some(found) => shard.remove(found, Cause::Removed),
-                None => shard.counters.remove_misses += 1,
+                None => shard.note_missed_removal(key.bytes),
             }
             found.is_some()
         })
@@ -163,7 +173,20 @@ impl Cache {
 
     /// Counts of what the cache has done and holds.
     pub fn stats(&self) -> Stats {
-        self.engine.stats()
+        self.engine.stats(false)
+    }
+
+    /// Returns the statistics and starts their counts again from zero, losing none in between.
+    pub fn reset_stats(&self) -> Stats {
+        self.engine.stats(true)
+    }
+
+    /// A handle that does not keep the cache alive, for a removal listener to hold.
+    pub fn downgrade(&self) -> WeakCache {
+        WeakCache {
+            engine: Arc::downgrade(&self.engine),
+            sweeper: self.sweeper.as_ref().map(Arc::downgrade),
+        }
     }
 
     /// The longest value, in bytes: a quarter of the memory limit, and at most 512 MiB.
@@ -180,5 +203,44 @@ impl Cache {
 impl fmt::Debug for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache").field("shards", &self.shard_count()).finish_non_exhaustive()
+    }
+}
+
+/// A handle that does not keep the cache alive. A listener that held a [`Cache`] would never let
+/// it be dropped.
+///
+/// ```
+/// use std::sync::{Arc, OnceLock};
+/// use larder::{Cache, Cause, WeakCache};
+///
+/// let handle = Arc::new(OnceLock::<WeakCache>::new());
+/// let inside = Arc::clone(&handle);
+/// let cache = Cache::builder()
+///     .on_removal_for([Cause::Removed], move |gone| {
+///         if let Some(cache) = inside.get().and_then(WeakCache::upgrade) {
+///             cache.remove([b"thumbnail:", gone.key].concat());
+///         }
+///     })
+///     .build()?;
+/// handle.get_or_init(|| cache.downgrade());
+/// cache.set_many(&[("cat", "large"), ("thumbnail:cat", "small")])?;
+/// cache.remove("cat");
+/// assert!(cache.is_empty());
+/// # Ok::<(), larder::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct WeakCache {
+    engine: Weak<Engine>,
+    sweeper: Option<Weak<Sweeper>>,
+}
+
+impl WeakCache {
+    /// The cache, unless its last handle has been dropped.
+    pub fn upgrade(&self) -> Option<Cache> {
+        let sweeper = match &self.sweeper {
+            Some(sweeper) => Some(sweeper.upgrade()?),
+            None => None,
+        };
+        Some(Cache { engine: self.engine.upgrade()?, sweeper })
     }
 }

@@ -1,22 +1,26 @@
 //! The shards behind their locks.
 //!
-//! Locks nest in one order: the turn to wait for room, a shard, the pool.
+//! Locks nest in one order: the turn to wait for room, shards by number, the pool.
 
 mod board;
+mod locks;
 mod reclaim;
 pub(crate) mod reentry;
 
 use std::time::Duration;
 
 use board::Board;
+pub(crate) use locks::Locks;
 
 use crate::error::Error;
 use crate::hash::{Hash, Key};
 use crate::memory::{Charge, Claim, Refusal};
+use crate::removal;
 use crate::shard::entry::{MAX_KEY_LEN, MAX_VALUE_LEN};
-use crate::shard::{Env, Shard};
-use crate::stats::Stats;
+use crate::shard::{Env, Found, Shard};
+use crate::stats::{Counters, Stats};
 use crate::sync::{Mutex, MutexGuard, Padded, lock};
+use crate::view::EntryView;
 
 pub(crate) struct Engine {
     shards: Box<[Padded<Mutex<Shard>>]>,
@@ -58,7 +62,7 @@ impl Engine {
         result
     }
 
-    /// For steps that change nothing.
+    /// As [`Self::with`], but any news is left to whoever unlocks the shard next.
     #[inline(always)]
     pub(crate) fn glance<R>(&self, at: usize, step: impl FnOnce(&mut Shard) -> R) -> R {
         reentry::check(self);
@@ -66,10 +70,31 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn unlock(&self, at: usize, mut shard: MutexGuard<'_, Shard>) {
+    fn unlock(&self, at: usize, shard: MutexGuard<'_, Shard>) {
         if shard.has_news() {
-            self.board.post(at, &mut shard, self.env.pool.limit());
+            self.unlock_with_news(at, shard);
         }
+    }
+
+    #[cold]
+    fn unlock_with_news(&self, at: usize, mut shard: MutexGuard<'_, Shard>) {
+        shard.tidy(&self.env);
+        self.board.post(at, &mut shard, self.env.pool.limit());
+        let departed = shard.take_departed();
+        drop(shard);
+        if let Some((listener, departed)) = self.env.listener.as_ref().zip(departed) {
+            removal::announce(listener, departed);
+        }
+    }
+
+    pub(crate) fn view<'a>(&'a self, shard: &'a Shard, found: Found) -> EntryView<'a> {
+        EntryView { shard, env: &self.env, found, now: None }
+    }
+
+    pub(crate) fn presize(&self, entries: usize) -> Result<(), Error> {
+        let each = entries / self.shards.len();
+        let presize = |at| self.with(at, |shard| shard.presize(each));
+        Ok((0..self.shards.len()).try_for_each(presize)?)
     }
 
     #[inline]
@@ -120,10 +145,15 @@ impl Engine {
             Ok(result) => result,
             Err(refusal) => self.write_with_room(at, refusal, &mut step)?,
         };
-        if self.env.pool.is_pressed() {
-            self.relieve(size);
-        }
+        self.relieve_if_pressed(size);
         Ok(result)
+    }
+
+    #[inline(always)]
+    pub(crate) fn relieve_if_pressed(&self, written: usize) {
+        if self.env.pool.is_pressed() {
+            self.relieve(written);
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -132,9 +162,12 @@ impl Engine {
 
     pub(crate) fn clear(&self) {
         for at in 0..self.shards.len() {
-            drop(self.with(at, |shard| shard.take_all(&self.env)));
+            let (now, cleared) =
+                self.with(at, |shard| (self.env.time.now(), shard.take_all(&self.env)));
+            self.env.listener.iter().for_each(|listener| cleared.tell_cleared(listener, now));
         }
         self.env.pool.shed(0);
+        log::debug!("cleared the cache");
     }
 
     /// Removes what has expired, a segment at a time, for as long as `go_on` says.
@@ -154,14 +187,23 @@ impl Engine {
         self.compact_idle(go_on);
         // Enough stays to absorb the usual ebb and flow without a call to the system.
         self.env.pool.shed(self.env.pool.used() / 8 + (2 << 20));
+        if removed > 0 {
+            log::debug!("swept {removed} expired entries");
+        }
         removed
     }
 
-    pub(crate) fn stats(&self) -> Stats {
+    /// With `reset`, each event is counted in this result or the next, and never in both.
+    pub(crate) fn stats(&self, reset: bool) -> Stats {
         let limit = Some(self.env.pool.limit()).filter(|&limit| limit != usize::MAX);
         let mut stats = Stats::new(self.env.pool.used(), limit);
         for at in 0..self.shards.len() {
-            self.glance(at, |shard| stats.add(&shard.counters, shard.len(), shard.live_bytes()));
+            self.glance(at, |shard| {
+                stats.add(&shard.counters, shard.len(), shard.live_bytes());
+                if reset {
+                    shard.counters = Counters::default();
+                }
+            });
         }
         stats
     }

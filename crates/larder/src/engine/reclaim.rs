@@ -4,6 +4,7 @@ use super::Engine;
 use crate::error::Error;
 use crate::hash;
 use crate::memory::{Claim, Pool, Refusal};
+use crate::removal::Postponement;
 use crate::shard::{Queue, Shard};
 use crate::sync::{lock, try_lock};
 
@@ -16,6 +17,18 @@ enum Step {
     Expire,
     Compact,
     Evict(Queue),
+}
+
+#[derive(Clone, Copy)]
+struct Search<'a> {
+    /// Bytes that a writer is waiting to add.
+    wanted: usize,
+    /// Whether to wait for a busy shard.
+    wait: bool,
+    /// Whether used entries go too.
+    ruthless: bool,
+    /// Shards to leave alone, in order.
+    locked: &'a [usize],
 }
 
 /// Steps to try in turn, each with its shard.
@@ -33,11 +46,11 @@ impl Drop for Awaiting<'_> {
 impl Engine {
     /// A writer's share of the work above the high-water mark, after it stored `size` bytes.
     #[cold]
-    pub(crate) fn relieve(&self, size: usize) {
+    pub(super) fn relieve(&self, size: usize) {
         let pool = &self.env.pool;
         let mut done = 0;
         while done <= size / 4 && pool.is_pressed() {
-            match self.reclaim(0, false, false) {
+            match self.reclaim(Search { wanted: 0, wait: false, ruthless: false, locked: &[] }) {
                 0 => break,
                 work => done += work,
             }
@@ -55,12 +68,13 @@ impl Engine {
         mut refusal: Refusal,
         step: &mut dyn FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
     ) -> Result<R, Error> {
+        let _postponement = Postponement::start();
         let _turn = lock(&self.turn);
         let awaiting = Awaiting(&self.env.pool);
         loop {
             let bytes = match refusal {
                 Refusal::Full(bytes) => bytes,
-                Refusal::System(bytes) => return Err(Error::OutOfMemory { bytes }),
+                Refusal::System(_) => return Err(refusal.into()),
             };
             awaiting.0.await_room(bytes);
             let claim = if self.clear_room(bytes) { Claim::Awaited } else { Claim::Overdraft };
@@ -75,7 +89,8 @@ impl Engine {
     fn clear_room(&self, bytes: usize) -> bool {
         let mut done = 0;
         while self.env.pool.overflows(bytes) {
-            match self.reclaim(bytes, true, done > PATIENCE + bytes / 2) {
+            let ruthless = done > PATIENCE + bytes / 2;
+            match self.reclaim(Search { wanted: bytes, wait: true, ruthless, locked: &[] }) {
                 0 => return false,
                 work => done += work,
             }
@@ -83,9 +98,26 @@ impl Engine {
         true
     }
 
-    /// Takes one step towards room for `wanted` bytes, and returns the work done.
-    fn reclaim(&self, wanted: usize, wait: bool, ruthless: bool) -> usize {
-        let plan = self.plan(wanted, ruthless).into_iter().flatten();
+    /// Makes what room it can for a writer who holds `locked`, and so cannot wait for any lock.
+    /// False if an overdraft of `bytes` would still be too large.
+    #[cold]
+    pub(crate) fn borrow_room(&self, bytes: usize, locked: &[usize]) -> bool {
+        let pool = &self.env.pool;
+        let (mut done, mut failures) = (0, 0);
+        while failures < 16 && pool.overflows(bytes) {
+            let ruthless = done > PATIENCE + bytes / 2;
+            match self.reclaim(Search { wanted: bytes, wait: false, ruthless, locked }) {
+                0 => failures += 1,
+                work => done += work,
+            }
+        }
+        pool.used() + bytes <= pool.limit().saturating_add(pool.limit() / 3)
+    }
+
+    /// Takes one step towards room, and returns the work done.
+    fn reclaim(&self, search: Search<'_>) -> usize {
+        let Search { wait, ruthless, .. } = search;
+        let plan = self.plan(search).into_iter().flatten();
         // With no sealed segment anywhere, open ones are all that is left.
         let last_resort = (0..self.shards.len()).map(|at| (at, Step::Evict(Queue::Small)));
         for (at, step) in plan.chain(last_resort.filter(|_| wait)) {
@@ -106,10 +138,10 @@ impl Engine {
         0
     }
 
-    fn plan(&self, wanted: usize, ruthless: bool) -> Plan {
+    fn plan(&self, Search { wanted, ruthless, locked, .. }: Search<'_>) -> Plan {
         let (now, limit) = (self.env.time.now(), self.env.pool.limit());
         let (mut live, mut garbage, mut small) = (wanted, 0, 0);
-        let (mut ripe, mut dirtiest) = (None, None);
+        let (mut ripe, mut dirtiest, mut any_ripe_locked) = (None, None, false);
         let mut oldest = [None; 2];
         let luck = hash::spread(self.env.pool.stamp());
         for at in 0..self.shards.len() {
@@ -117,6 +149,10 @@ impl Engine {
             live += report.live;
             garbage += report.garbage;
             small += report.small;
+            if locked.binary_search(&at).is_ok() {
+                any_ripe_locked |= report.ripe <= now;
+                continue;
+            }
             if report.ripe <= now {
                 ripe = ripe.max(Some((hash::spread(luck ^ at as u64), at)));
             }
@@ -132,7 +168,10 @@ impl Engine {
         }
 
         // The margin over the promised 80% covers stale reports and expired entries not yet found.
-        let must_compact = live < limit / 100 * 85 || garbage > limit / 8;
+        let has_room = live < limit / 100 * 85;
+        let must_compact = has_room || garbage > limit / 8;
+        // The dead space may be in a locked shard, where it will be found later.
+        let may_evict = locked.is_empty() || !has_room && !any_ripe_locked;
         // The head is left out, so that one large entry is not evicted for being over the share.
         let small_is_long = oldest[0].is_some_and(|(_, at)| {
             small.saturating_sub(self.board.report(at).small_head) >= self.board.small_target(limit)
@@ -141,7 +180,7 @@ impl Engine {
         [
             ripe.filter(|_| !ruthless).map(|(_, at)| (at, Step::Expire)),
             dirtiest.filter(|_| must_compact).map(|(_, at)| (at, Step::Compact)),
-            oldest[queue as usize].map(|(_, at)| (at, Step::Evict(queue))),
+            oldest[queue as usize].filter(|_| may_evict).map(|(_, at)| (at, Step::Evict(queue))),
         ]
     }
 

@@ -72,15 +72,17 @@ pub(super) fn page_size() -> usize {
     4096
 }
 
-pub(crate) use clock::{coarse_seconds, precise_millis};
+pub(crate) use clock::{coarse_seconds, precise};
 
 #[cfg(all(target_os = "linux", not(larder_portable)))]
 mod clock {
+    use std::time::Duration;
+
     /// Monotonic time.
     #[inline]
-    pub(crate) fn precise_millis() -> u64 {
+    pub(crate) fn precise() -> Duration {
         let time = read(libc::CLOCK_MONOTONIC);
-        time.tv_sec as u64 * 1000 + u64::from(time.tv_nsec as u32 / 1_000_000)
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 
     /// The same time as of the kernel's last tick, at a quarter of the cost.
@@ -103,14 +105,14 @@ mod clock {
 #[cfg(not(all(target_os = "linux", not(larder_portable))))]
 mod clock {
     use std::sync::LazyLock;
-    use std::time::Instant;
+    use std::time::{Duration, Instant};
 
     pub(crate) fn coarse_seconds() -> u64 {
-        precise_millis() / 1000
+        precise().as_secs()
     }
 
-    pub(crate) fn precise_millis() -> u64 {
+    pub(crate) fn precise() -> Duration {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        START.elapsed().as_millis() as u64
+        START.elapsed()
     }
 }

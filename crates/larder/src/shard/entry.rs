@@ -38,6 +38,12 @@ impl Header {
         Self { len: len as u32, key_len: key_len as u32, value_len: value_len as u32, deadline }
     }
 
+    /// For the same key, and never narrower, so that the key need not move.
+    pub(crate) fn changed(self, value_len: usize, deadline: Moment) -> Self {
+        let header = Self::new(self.key_len as usize, value_len, deadline);
+        Self { len: header.len.max(self.len), ..header }
+    }
+
     /// Reads the header of the entry that `bytes` starts with.
     #[inline(always)]
     pub(crate) fn read(bytes: &[u8]) -> Self {

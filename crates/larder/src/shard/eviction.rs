@@ -5,10 +5,11 @@
 use super::entry::Header;
 use super::index::{Location, SegmentId, Tag};
 use super::segment::{Queue, Segment, State};
-use super::{Cause, Env, Found, Shard};
+use super::{Env, Found, Shard};
 use crate::clock::Moment;
 use crate::hash::{self, Hash};
 use crate::memory::Claim;
+use crate::removal::Cause;
 
 /// Which entries a full cache gives up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -146,7 +147,7 @@ impl Shard {
             |shard, Found { at, header }, _| {
                 let (from, size) = (at.slot.location(), header.size());
                 if let Ok(to) = shard.log.allot(queue, size, 0, Claim::Overdraft, 0) {
-                    shard.log.copy(from, to, size);
+                    shard.log.copy(from, 0..size, to, 0);
                     shard.log.note_deadline(to.segment, header.deadline);
                     shard.log.kill(from, size);
                     shard.index.set(at, at.slot.moved_to(to));

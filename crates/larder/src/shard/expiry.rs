@@ -2,8 +2,9 @@
 
 use super::eviction::STEP_WORK;
 use super::index::SegmentId;
-use super::{Cause, Env, Shard};
+use super::{Env, Shard};
 use crate::clock::Moment;
+use crate::removal::Cause;
 
 /// A segment is ripe once one part in this many of its bytes may have expired.
 const RIPE_SHARE: usize = 32;

@@ -1,5 +1,6 @@
 //! A shard's entries, in segments that wait in two queues.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::entry::{self, Header};
@@ -234,13 +235,15 @@ impl Log {
         }
     }
 
-    /// Copies between two different segments.
+    /// Copies `part` of the entry at `from` to `start` in the entry at `to`.
     #[inline(always)]
-    pub(super) fn copy(&mut self, from: Location, to: Location, size: usize) {
-        let pair = self.extents.pair(from.segment.index(), to.segment.index());
-        let (source, target) = pair.expect("two segments in use");
-        let source = &source[usize::from(from.offset)..][..size];
-        target[usize::from(to.offset)..][..size].copy_from_slice(source);
+    pub(super) fn copy(&mut self, from: Location, part: Range<usize>, to: Location, start: usize) {
+        let (offset, start) = (usize::from(from.offset), usize::from(to.offset) + start);
+        let part = offset + part.start..offset + part.end;
+        match self.extents.pair(from.segment.index(), to.segment.index()) {
+            Some((source, target)) => target[start..][..part.len()].copy_from_slice(&source[part]),
+            None => self.extent_mut(to.segment).copy_within(part, start),
+        }
     }
 
     /// Notes that an entry of the segment now has this deadline.

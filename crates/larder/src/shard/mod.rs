@@ -1,11 +1,15 @@
 //! One shard: an index over a log of entries. It is single-threaded and knows no locks.
 
+mod edit;
 pub(crate) mod entry;
 mod eviction;
 mod expiry;
 mod ghosts;
 mod index;
 mod log;
+mod metadata;
+mod observers;
+mod scan;
 mod segment;
 #[cfg(test)]
 mod validate;
@@ -16,13 +20,18 @@ use std::sync::Arc;
 use entry::Header;
 pub use eviction::Eviction;
 use ghosts::Ghosts;
-use index::{Index, Position, Slot, Tag};
+pub(crate) use index::Rank;
+use index::{Index, Location, Position, Tag};
 use log::Log;
+use metadata::Usage;
+use observers::Observers;
 pub(crate) use segment::Queue;
 
+use crate::calendar::{Calendar, Offset};
 use crate::clock::{Moment, Time};
 use crate::hash::{Hash, Key, KeyHasher};
-use crate::memory::{Pool, cpu};
+use crate::memory::{Pool, Refusal, cpu};
+use crate::removal::{Cause, Causes, Listener};
 use crate::stats::Counters;
 
 /// What all the shards of a cache have in common.
@@ -32,12 +41,26 @@ pub(crate) struct Env {
     pub time: Time,
     pub eviction: Eviction,
     pub shards: usize,
+    pub offset: Offset,
+    pub listener: Option<Listener>,
+    pub keeps_usage: bool,
+}
+
+impl Env {
+    pub(crate) fn calendar(&self) -> Calendar {
+        self.offset.calendar(&self.time)
+    }
 }
 
 /// The counters come first, to share the lock's cache line: it is written anyway.
 #[repr(C)]
 pub(crate) struct Shard {
     pub counters: Counters,
+    /// Whether a change needs more than the entry's bytes written. See `review_observers`.
+    is_observed: bool,
+    keeps_usage: bool,
+    /// Of the departures that the listener wants.
+    causes: Causes,
     index: Index,
     log: Log,
     ghosts: Ghosts,
@@ -45,6 +68,7 @@ pub(crate) struct Shard {
     lean: isize,
     /// Varies where searches among the segments start.
     searches: u64,
+    observers: Observers,
 }
 
 /// An entry that a search found. Good until the shard next changes.
@@ -54,12 +78,26 @@ pub(crate) struct Found {
     header: Header,
 }
 
-/// Why an entry left.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Cause {
-    Expired,
-    Evicted,
-    Removed,
+impl Found {
+    #[inline(always)]
+    pub(crate) fn deadline(self) -> Moment {
+        self.header.deadline
+    }
+
+    #[inline(always)]
+    fn location(self) -> Location {
+        self.at.slot.location()
+    }
+
+    /// As it is after a read.
+    pub(crate) fn used(mut self) -> Self {
+        self.at.slot = self.at.slot.used();
+        self
+    }
+
+    pub(crate) fn footprint(self) -> usize {
+        self.header.size() + 12
+    }
 }
 
 /// What the search for room needs to know of a shard.
@@ -79,8 +117,13 @@ pub(crate) struct Report {
 
 impl Shard {
     pub(crate) fn new(env: &Env) -> Self {
+        let causes = env.listener.as_ref().map(|listener| listener.causes).unwrap_or_default();
         Self {
             counters: Counters::default(),
+            is_observed: env.keeps_usage || !causes.is_empty(),
+            keeps_usage: env.keeps_usage,
+            causes,
+            observers: Observers::default(),
             index: Index::new(&env.pool),
             log: Log::new(&env.pool, env.shards),
             ghosts: Ghosts::new(&env.pool),
@@ -91,6 +134,15 @@ impl Shard {
 
     pub(crate) fn len(&self) -> usize {
         self.index.len()
+    }
+
+    pub(crate) fn presize(&mut self, entries: usize) -> Result<(), Refusal> {
+        self.index.presize(entries)
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_deadlines(&self) -> bool {
+        self.log.earliest != Moment::NEVER
     }
 
     /// Of entries, with their headers.
@@ -111,7 +163,7 @@ impl Shard {
 
     /// As [`Self::find`], for a caller who knows the time.
     #[inline(always)]
-    fn find_at(&mut self, now: Moment, key: Key<'_>) -> Option<Found> {
+    pub(crate) fn find_at(&mut self, now: Moment, key: Key<'_>) -> Option<Found> {
         let found = self.find_any(key)?;
         if found.header.deadline <= now {
             self.remove(found, Cause::Expired);
@@ -149,14 +201,15 @@ impl Shard {
         key: Key<'_>,
         look: impl FnOnce(Option<&[u8]>) -> R,
     ) -> R {
-        let lasting = self.log.earliest == Moment::NEVER;
-        let horizon = if lasting { Moment(0) } else { env.time.horizon() };
+        let horizon = if self.has_deadlines() { env.time.horizon() } else { Moment(0) };
         let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
             self.counters.misses += 1;
             return look(None);
         };
         let bytes = self.log.fetch(candidate.location());
-        if let Some(value) = entry::plain_value(bytes, key.bytes, horizon) {
+        if !self.keeps_usage
+            && let Some(value) = entry::plain_value(bytes, key.bytes, horizon)
+        {
             candidate.note_use();
             self.counters.hits += 1;
             return look(Some(value));
@@ -166,31 +219,54 @@ impl Shard {
 
     #[cold]
     fn read_any(&mut self, env: &Env, bytes: &[u8], hash: Hash) -> Option<&[u8]> {
-        let key = Key { bytes, hash };
-        let Some(found) = self.find(env, key) else {
+        let found = self.find(env, Key { bytes, hash });
+        self.note_read(env, found);
+        Some(self.value(found?))
+    }
+
+    #[inline]
+    pub(crate) fn note_read(&mut self, env: &Env, found: Option<Found>) {
+        let Some(found) = found else {
             self.counters.misses += 1;
-            return None;
+            return;
         };
         self.counters.hits += 1;
         self.note_use(found);
-        Some(self.value(found))
-    }
-
-    #[inline(always)]
-    pub(crate) fn value(&self, found: Found) -> &[u8] {
-        &self.log.tail(found.at.slot.location())[found.header.value()]
-    }
-
-    #[inline(always)]
-    fn note_use(&mut self, found: Found) {
-        let slot = found.at.slot;
-        if slot.uses() < Slot::MAX_USES {
-            self.index.set(found.at, slot.with_uses(slot.uses() + 1));
+        if let Some(usage) = self.usage(found) {
+            let usage =
+                Usage { accessed: env.time.now(), reads: usage.reads.saturating_add(1), ..usage };
+            usage.write(&mut self.log.tail_mut(found.location())[found.header.value()]);
         }
     }
 
     #[inline(always)]
-    fn prefetch_for_write(&mut self, hash: Hash) {
+    fn note_use(&mut self, found: Found) {
+        if found.at.slot.used() != found.at.slot {
+            self.index.set(found.at, found.at.slot.used());
+        }
+    }
+
+    pub(crate) fn key(&self, found: Found) -> &[u8] {
+        &self.log.front(found.location())[found.header.key()]
+    }
+
+    #[inline(always)]
+    pub(crate) fn value(&self, found: Found) -> &[u8] {
+        &self.log.tail(found.location())[found.header.value()][self.usage_len()..]
+    }
+
+    pub(crate) fn usage(&self, found: Found) -> Option<Usage> {
+        self.keeps_usage
+            .then(|| Usage::read(&self.log.tail(found.location())[found.header.value()]))
+    }
+
+    #[inline(always)]
+    fn usage_len(&self) -> usize {
+        usize::from(self.keeps_usage) * Usage::SIZE
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_for_write(&mut self, hash: Hash) {
         cpu::prefetch_lines::<2>(self.index_address(hash));
         if let Some(row) = self.ghosts.address(hash) {
             cpu::prefetch_lines::<1>(row);
@@ -214,9 +290,12 @@ impl Shard {
         match cause {
             Cause::Expired => self.counters.expirations += 1,
             Cause::Evicted => self.counters.evictions += 1,
-            Cause::Removed => self.counters.remove_hits += 1,
+            _ => self.counters.remove_hits += 1,
         }
-        self.log.kill(found.at.slot.location(), found.header.size());
+        if self.is_observed {
+            self.note_departure(found, cause);
+        }
+        self.log.kill(found.location(), found.header.size());
         self.index.remove(found.at);
     }
 
@@ -224,7 +303,9 @@ impl Shard {
     pub(crate) fn take_all(&mut self, env: &Env) -> Self {
         let mut counters = self.counters;
         counters.cleared += self.len() as u64;
-        std::mem::replace(self, Self { counters, ..Self::new(env) })
+        let mut heir = Self { counters, ..Self::new(env) };
+        self.bequeath_observers(&mut heir, env);
+        std::mem::replace(self, heir)
     }
 
     /// Whether the last [`Report`] is out of date by enough to matter.

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use super::entry::{self, Header};
 use super::index::{Location, Slot, Tag};
+use super::metadata::Usage;
 use super::segment::{Queue, State};
 use super::{Env, Found, Shard};
 use crate::clock::Moment;
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
+use crate::removal::Cause;
 
 impl Shard {
     /// Stores a value whether or not the key has one. As in [`Self::read`], the usual cases are
@@ -24,14 +26,16 @@ impl Shard {
     ) -> Result<(), Refusal> {
         // Reading the clock then overlaps with the wait for memory.
         self.prefetch_for_write(key.hash);
-        let timeless = ttl.is_none() && self.log.earliest == Moment::NEVER;
+        let timeless = ttl.is_none() && !self.has_deadlines();
         let now = if timeless { Moment(0) } else { env.time.now() };
         let deadline = ttl.map_or(Moment::NEVER, |ttl| now.after(ttl));
         let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
             return self.put_new(env, key, value, deadline, claim);
         };
         let bytes = self.log.fetch_mut(candidate.location());
-        if entry::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some() {
+        if !self.is_observed
+            && entry::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some()
+        {
             candidate.note_use();
             self.counters.writes += 1;
             self.counters.overwrites += 1;
@@ -77,7 +81,8 @@ impl Shard {
         old: Option<Found>,
         claim: Claim,
     ) -> Result<(), Refusal> {
-        let header = Header::new(key.bytes.len(), value.len(), deadline);
+        let usage_len = self.usage_len();
+        let header = Header::new(key.bytes.len(), usage_len + value.len(), deadline);
         let at = match old {
             Some(old) => self.place_over(old, header.size(), claim)?,
             None => self.place_new(key, header.size(), claim)?,
@@ -87,16 +92,19 @@ impl Shard {
         if old.is_none_or(|old| old.at.slot.location() != at || old.header.key() != header.key()) {
             bytes[header.key()].copy_from_slice(key.bytes);
         }
-        bytes[header.value()].copy_from_slice(value);
+        bytes[header.value()][usage_len..].copy_from_slice(value);
+        if self.is_observed {
+            if self.keeps_usage {
+                Usage::new(env.time.now()).write(&mut bytes[header.value()]);
+            }
+            self.note_change(key.bytes);
+        }
         // A later deadline in the same place is covered by what the segment already knows.
         if old.is_none_or(|old| old.at.slot.location() != at || deadline < old.header.deadline) {
             self.log.note_deadline(at.segment, deadline);
         }
         self.counters.writes += 1;
         self.counters.overwrites += u64::from(old.is_some());
-        if self.log.grown > 0 {
-            self.tidy(env);
-        }
         Ok(())
     }
 
@@ -120,7 +128,13 @@ impl Shard {
     fn place_over(&mut self, old: Found, size: usize, claim: Claim) -> Result<Location, Refusal> {
         let (slot, old_size) = (old.at.slot, old.header.size());
         let from = slot.location();
-        if size == old_size || self.log.resize(from, old_size, size) {
+        // Resizing writes over the old value, which a listener must get first, and only if the
+        // write is sure to succeed.
+        let is_heard = self.causes.has(Cause::Replaced);
+        if size == old_size || !is_heard && self.log.resize(from, old_size, size) {
+            if is_heard {
+                self.note_departure(old, Cause::Replaced);
+            }
             self.note_use(old);
             return Ok(from);
         }
@@ -128,17 +142,18 @@ impl Shard {
         let solo = segment.state == State::Solo;
         let credit = if solo { self.log.extent(from.segment).len() } else { 0 };
         let to = self.log.allot(segment.queue, size, 0, claim, credit)?;
+        if is_heard {
+            self.note_departure(old, Cause::Replaced);
+        }
         self.log.kill(from, old_size);
-        let uses = (slot.uses() + 1).min(Slot::MAX_USES);
-        self.index.set(old.at, slot.moved_to(to).with_uses(uses));
+        self.index.set(old.at, slot.moved_to(to).used());
         Ok(to)
     }
 
     /// Pays for a new segment by reclaiming dead space, so that a cache with room, or with no
     /// limit, levels off.
-    #[cold]
-    fn tidy(&mut self, env: &Env) {
-        let steps = 2 + self.log.grown / (16 << 10);
+    pub(crate) fn tidy(&mut self, env: &Env) {
+        let steps = 2 * self.log.grown.div_ceil(32 << 10);
         for _ in 0..steps {
             let mut work = self.expire_ripe(env);
             if self.log.garbage() > self.log.bytes() / 3 {

@@ -72,3 +72,13 @@ pub fn eventually(condition: impl Fn() -> bool) {
     }
     panic!("the condition never came true");
 }
+
+/// Runs `work` on several threads, each with its number and its own random numbers.
+pub fn threads(count: u64, work: impl Fn(usize, fastrand::Rng) + Sync) {
+    std::thread::scope(|scope| {
+        for number in 0..count {
+            let work = &work;
+            scope.spawn(move || work(number as usize, fastrand::Rng::with_seed(number)));
+        }
+    });
+}

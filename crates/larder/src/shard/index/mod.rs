@@ -10,7 +10,7 @@ mod table;
 use std::sync::Arc;
 
 use slot::Candidate;
-pub(crate) use slot::{Location, SegmentId, Slot, Tag};
+pub(crate) use slot::{Location, Rank, SegmentId, Slot, Tag};
 use table::{Cell, Table};
 
 use crate::memory::{Charge, Claim, Pool, Refusal};
@@ -121,6 +121,34 @@ impl Index {
             // If the system has no memory for a smaller table, the larger one still works.
             let _ = self.shrink(at.table as usize);
         }
+    }
+
+    /// All slots from rank `from` up to the rank returned, in order. There are about `wanted`, or
+    /// fewer at the end of a table.
+    pub(crate) fn run_from(&self, from: Rank, wanted: usize) -> (Vec<Slot>, Rank) {
+        let place = self.place(Tag(from.0.reverse_bits()));
+        let Some(table) = self.tables.get(place) else { return (Vec::new(), Rank::END) };
+        let half = self.mask.div_ceil(2);
+        let is_unsplit = place < half && place + half >= self.tables.len();
+        let span = Rank::END.0 >> (self.mask.count_ones() - u32::from(is_unsplit));
+        let stride = (u64::from(span) * wanted as u64 / table.len().max(1) as u64).min(span.into());
+        let end = Rank((from.0 + stride as u32 + 1).min((from.0 / span + 1) * span));
+        let mut slots = Vec::with_capacity(wanted.min(table.len()) * 5 / 4);
+        let within = table.slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
+        within.for_each(|slot| slots.push(slot));
+        slots.sort_unstable_by_key(|slot| slot.tag().rank());
+        (slots, end)
+    }
+
+    /// Builds, in an empty index, the tables that `entries` would grow.
+    pub(crate) fn presize(&mut self, entries: usize) -> Result<(), Refusal> {
+        let count = entries.div_ceil(TABLE_ENTRIES).next_power_of_two().min(MAX_TABLES);
+        while entries > 0 && self.tables.len() < count {
+            self.charge.reserve(&mut self.tables)?;
+            let none = std::iter::empty();
+            self.push(Table::new(self.charge.pool(), entries / count, none, Claim::Ordinary)?);
+        }
+        Ok(())
     }
 
     #[cfg(test)]

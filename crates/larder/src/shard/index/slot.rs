@@ -35,9 +35,22 @@ impl Tag {
     }
 
     #[inline(always)]
+    pub(crate) fn rank(self) -> Rank {
+        Rank(self.0.reverse_bits())
+    }
+
+    #[inline(always)]
     pub(super) fn bits(self) -> usize {
         self.0 as usize >> 5
     }
+}
+
+/// A tag's bits in reverse. Every table holds one range of ranks, however tables split and merge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank(pub u32);
+
+impl Rank {
+    pub(crate) const END: Self = Self(1 << 27);
 }
 
 /// ```text
@@ -82,6 +95,11 @@ impl Slot {
     #[inline(always)]
     pub(crate) fn with_uses(self, uses: u32) -> Self {
         Self { upper: self.upper & !Self::MAX_USES | uses, ..self }
+    }
+
+    #[inline(always)]
+    pub(crate) fn used(self) -> Self {
+        self.with_uses((self.uses() + 1).min(Self::MAX_USES))
     }
 
     #[inline(always)]

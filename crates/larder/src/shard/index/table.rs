@@ -52,7 +52,7 @@ fn slot_in(line: &Line, lane: usize) -> Slot {
 }
 
 impl Table {
-    /// A table of `slots`, which number `entries`. They fill it to two thirds: twelve bytes each.
+    /// A table of `slots`, of a size that `entries` fill to two thirds: twelve bytes each.
     pub(super) fn new(
         pool: &Arc<Pool>,
         entries: usize,
@@ -76,8 +76,8 @@ impl Table {
             }
             table.set(Cell::new(at, taken[at].into()), slot);
             taken[at] += 1;
+            table.len += 1;
         });
-        table.len = entries as u32;
         Ok(table)
     }
 

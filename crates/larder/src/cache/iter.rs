@@ -1,0 +1,192 @@
+//! Going through all entries.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::ops::ControlFlow;
+
+use super::Cache;
+use crate::clock::Moment;
+use crate::engine::{Engine, reentry};
+use crate::removal::Cause;
+use crate::shard::{Found, Rank, Shard};
+use crate::view::EntryView;
+
+/// Moves a cursor past about `count` entries. `step` gets a shard's number, the rank to start at and
+/// how many entries are wanted, and returns what [`Shard::scan`] does.
+pub(super) fn advance(
+    engine: &Engine,
+    cursor: u64,
+    count: usize,
+    mut step: impl FnMut(usize, Rank, usize) -> (Rank, usize),
+) -> u64 {
+    let span = u64::from(Rank::END.0);
+    let (mut cursor, mut left) = (cursor, count.max(1));
+    loop {
+        if cursor / span >= engine.env.shards as u64 {
+            return 0;
+        } else if left == 0 {
+            return cursor;
+        }
+        let (rank, passed) = step((cursor / span) as usize, Rank((cursor % span) as u32), left);
+        cursor = cursor / span * span + u64::from(rank.0);
+        left = left.saturating_sub(passed);
+    }
+}
+
+/// # Iteration
+/// An entry that is present throughout is seen exactly once, whatever else is written meanwhile.
+/// One that comes or goes may be seen or not. The order is arbitrary. Locks are held for a few
+/// hundred entries at a time, and neither statistics nor the order of eviction are touched.
+///
+/// ```
+/// # let cache = larder::Cache::builder().build()?;
+/// cache.set_many(&[("user:1", "ann"), ("user:2", "bob"), ("page:1", "home")])?;
+/// cache.retain(|entry| entry.key().starts_with(b"user:"));
+/// assert_eq!(cache.iter().map(|(_key, value)| value.len()).sum::<usize>(), 6);
+///
+/// let (mut cursor, mut seen) = (0, 0);
+/// loop {
+///     cursor = cache.scan(cursor, 100, |_entry| seen += 1);
+///     if cursor == 0 {
+///         break;
+///     }
+/// }
+/// assert_eq!(seen, 2);
+/// # Ok::<(), larder::Error>(())
+/// ```
+impl Cache {
+    /// Lends about `count` entries to `visit`, and returns the cursor to go on from. A scan starts
+    /// and ends with cursor zero; a step may visit nothing before the end. Any number is safe as a
+    /// cursor, but only has meaning for this cache. See [Closures](Self#closures).
+    pub fn scan(&self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
+        self.scan_until(cursor, count, |shard, found| {
+            visit(self.engine.view(shard, found));
+            ControlFlow::Continue(())
+        })
+    }
+
+    /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
+    pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
+        self.scan_until(0, usize::MAX, |shard, found| {
+            if !keep(self.engine.view(shard, found)) {
+                shard.remove(found, Cause::Removed);
+            }
+            ControlFlow::Continue(())
+        });
+    }
+
+    /// Copies of all keys and values. It holds no lock between items.
+    pub fn iter(&self) -> Iter {
+        Iter(Copies::new(self, true))
+    }
+
+    /// Copies of all keys. It holds no lock between items.
+    pub fn keys(&self) -> Keys {
+        Keys(Copies::new(self, false))
+    }
+
+    pub(crate) fn scan_until(
+        &self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&mut Shard, Found) -> ControlFlow<()>,
+    ) -> u64 {
+        let engine = &*self.engine;
+        advance(engine, cursor, count, |at, from, wanted| {
+            let mut enough = false;
+            let (rank, passed) = engine.with(at, |shard| {
+                let visit = |shard: &mut Shard, found| {
+                    let flow = visit(shard, found);
+                    enough |= flow.is_break();
+                    flow
+                };
+                reentry::guard(engine, || shard.scan(&engine.env, from, wanted, visit))
+            });
+            (rank, if enough { usize::MAX } else { passed })
+        })
+    }
+}
+
+type Pair = (Vec<u8>, Vec<u8>);
+
+struct Copies {
+    cache: Cache,
+    with_values: bool,
+    cursor: Option<u64>,
+    ready: VecDeque<(Pair, Moment)>,
+}
+
+impl Copies {
+    fn new(cache: &Cache, with_values: bool) -> Self {
+        Self { cache: cache.clone(), with_values, cursor: Some(0), ready: VecDeque::new() }
+    }
+
+    fn next(&mut self) -> Option<Pair> {
+        let with_values = self.with_values;
+        let copy = |entry: EntryView<'_>| {
+            (entry.key().to_vec(), if with_values { entry.value().to_vec() } else { Vec::new() })
+        };
+        loop {
+            while let Some((pair, deadline)) = self.ready.pop_front() {
+                if !self.cache.engine.env.time.has_reached(deadline) {
+                    return Some(pair);
+                }
+                // The copy has expired while it waited, but the entry may have been renewed.
+                if let Some(pair) = self.cache.inspect(&pair.0, copy) {
+                    return Some(pair);
+                }
+            }
+            let mut bytes = 0;
+            let next = self.cache.scan_until(self.cursor?, 256, |shard, found| {
+                let pair = copy(self.cache.engine.view(shard, found));
+                bytes += pair.0.len() + pair.1.len();
+                self.ready.push_back((pair, found.deadline()));
+                if bytes < 256 << 10 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            });
+            self.cursor = Some(next).filter(|&next| next != 0);
+        }
+    }
+}
+
+/// Keys and values, from [`Cache::iter`]. It copies a few ahead, so a value may since have changed.
+pub struct Iter(Copies);
+
+/// Keys, from [`Cache::keys`].
+pub struct Keys(Copies);
+
+impl Iterator for Iter {
+    type Item = (Vec<u8>, Vec<u8>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next()
+    }
+}
+
+impl Iterator for Keys {
+    type Item = Vec<u8>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(|(key, _)| key)
+    }
+}
+
+impl IntoIterator for &Cache {
+    type Item = (Vec<u8>, Vec<u8>);
+    type IntoIter = Iter;
+
+    fn into_iter(self) -> Iter {
+        self.iter()
+    }
+}
+
+impl fmt::Debug for Iter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keys").finish_non_exhaustive()
+    }
+}

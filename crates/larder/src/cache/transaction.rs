@@ -1,0 +1,90 @@
+//! One atomic step over several keys.
+
+use std::fmt;
+
+use super::Cache;
+use crate::engine::{Engine, Locks, reentry};
+use crate::entry::{Entry, Room, Step};
+use crate::hash::Hash;
+
+/// Several locked keys, from [`Cache::transaction`].
+pub struct Transaction<'a> {
+    pub(super) engine: &'a Engine,
+    pub(super) locks: Locks<'a>,
+    /// The hashes of the keys that were named, in order. `None` if every key is locked.
+    named: Option<Vec<Hash>>,
+    step: Step,
+}
+
+impl Transaction<'_> {
+    /// One of the keys.
+    ///
+    /// # Panics
+    /// If the transaction did not name the key.
+    pub fn entry<'e, K: AsRef<[u8]> + ?Sized>(&'e mut self, key: &'e K) -> Entry<'e> {
+        let key = self.engine.key(key.as_ref());
+        let is_named =
+            self.named.as_ref().is_none_or(|named| named.binary_search(&key.hash).is_ok());
+        assert!(is_named, "a transaction used a key that it did not name");
+        let (shard, locked) = self.locks.shard(self.engine.shard_of(key.hash));
+        Entry::new(self.engine, shard, key, &mut self.step, Room::Around(locked))
+    }
+}
+
+impl fmt::Debug for Transaction<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
+
+/// # Several keys at once
+impl Cache {
+    /// Locks the keys and lends them to `change`. No other call sees part of what it does, and
+    /// transactions cannot deadlock. See [Closures](Self#closures).
+    ///
+    /// Nothing is rolled back: if `change` fails or panics halfway, its writes so far stand.
+    ///
+    /// In a full cache, its writes make room in the shards that are not locked. If that is not
+    /// enough, they go over the memory limit until `change` returns, by a third of the limit at
+    /// most; past that they fail with [`Error::OutOfMemory`](crate::Error::OutOfMemory).
+    ///
+    /// ```
+    /// use larder::Expiry;
+    ///
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.set("ann", "100")?;
+    /// cache.transaction(["ann", "bob"], |keys| {
+    ///     keys.entry("ann").add(-30, Expiry::Default)?;
+    ///     keys.entry("bob").add(30, Expiry::Default)
+    /// })?;
+    /// assert_eq!(cache.get("bob"), Some(b"30".to_vec()));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn transaction<R>(
+        &self,
+        keys: impl IntoIterator<Item: AsRef<[u8]>>,
+        change: impl FnOnce(&mut Transaction<'_>) -> R,
+    ) -> R {
+        let mut named: Vec<_> =
+            keys.into_iter().map(|key| self.engine.key(key.as_ref()).hash).collect();
+        named.sort_unstable();
+        let shards = named.iter().map(|&hash| self.engine.shard_of(hash)).collect();
+        self.run_locked(shards, Some(named), change)
+    }
+
+    pub(super) fn run_locked<R>(
+        &self,
+        shards: Vec<usize>,
+        named: Option<Vec<Hash>>,
+        change: impl FnOnce(&mut Transaction<'_>) -> R,
+    ) -> R {
+        let engine = &*self.engine;
+        let locks = Locks::take(engine, shards);
+        let mut transaction = Transaction { engine, locks, named, step: Step::default() };
+        let result = reentry::guard(engine, || change(&mut transaction));
+        let written = transaction.step.written;
+        transaction.locks.release();
+        engine.relieve_if_pressed(written);
+        result
+    }
+}

@@ -1,0 +1,65 @@
+//! Converting between monotonic time and the calendar.
+
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use crate::clock::{Moment, Time};
+
+const MILLI: i128 = 1_000_000;
+
+/// How many milliseconds the calendar is ahead of monotonic time, rounded up so that a deadline is
+/// never late. It changes only when the calendar steps, so a deadline reads back as it was given.
+pub(crate) struct Offset(AtomicI64);
+
+impl Default for Offset {
+    fn default() -> Self {
+        Self(AtomicI64::new(i64::MIN))
+    }
+}
+
+impl Offset {
+    pub(crate) fn calendar(&self, time: &Time) -> Calendar {
+        let known = i128::from(self.0.load(Relaxed));
+        // A pause between the two clocks makes a measurement too large, never too small.
+        let measure = || {
+            let (now, wall) = time.readings();
+            unix_nanos(wall) - now.as_nanos() as i128
+        };
+        let agrees = |measured: i128| (measured - known * MILLI).abs() < MILLI + MILLI / 10;
+        let first = measure();
+        if agrees(first) {
+            return Calendar(known);
+        }
+        let measured = first.min(measure()).min(measure());
+        if !agrees(measured) {
+            self.0.store(-(-measured).div_euclid(MILLI) as i64, Relaxed);
+        }
+        Calendar(self.0.load(Relaxed).into())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Calendar(i128);
+
+impl Calendar {
+    pub(crate) fn moment(self, wall: SystemTime) -> Moment {
+        let millis = unix_nanos(wall).div_euclid(MILLI);
+        Moment((millis - self.0).clamp(0, Moment::LAST.into()) as u64)
+    }
+
+    /// Beyond what the platform's calendar holds, it gives the furthest time that fits, roughly.
+    pub(crate) fn wall(self, moment: Moment) -> SystemTime {
+        let millis = (i128::from(moment.0) + self.0).clamp(0, u64::MAX.into()) as u64;
+        let add =
+            |shift| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(millis >> shift));
+        (0..64).find_map(add).unwrap_or(SystemTime::UNIX_EPOCH)
+    }
+}
+
+fn unix_nanos(wall: SystemTime) -> i128 {
+    match wall.duration_since(SystemTime::UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    }
+}

@@ -1,0 +1,147 @@
+//! Telling a listener of each entry that leaves.
+//!
+//! A shard copies departing entries into a [`Batch`]. The thread that unlocks the shard queues the
+//! batch, and calls the listener once it holds no lock. A listener's own calls only add to that
+//! queue, so they cannot recurse.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+#[cfg(larder_shuttle)]
+use shuttle::thread_local;
+
+/// Why an entry left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// Its time ran out. This is the cause whatever call then came upon it.
+    Expired,
+    /// It was given up for room.
+    Evicted,
+    /// A call removed it.
+    Removed,
+    /// A write gave its key another value. An append or a change of expiry is no departure.
+    Replaced,
+    /// The cache was cleared.
+    Cleared,
+}
+
+/// An entry that has left, for [`Builder::on_removal`](crate::Builder::on_removal).
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Removal<'a> {
+    /// Its key.
+    pub key: &'a [u8],
+    /// The value it had.
+    pub value: &'a [u8],
+    /// Why it left.
+    pub cause: Cause,
+}
+
+#[derive(Clone)]
+pub(crate) struct Listener {
+    pub causes: Causes,
+    pub call: Arc<dyn Fn(Removal<'_>) + Send + Sync>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Causes(u8);
+
+impl Causes {
+    pub(crate) const ALL: Self = Self(u8::MAX);
+
+    pub(crate) fn of(causes: impl IntoIterator<Item = Cause>) -> Self {
+        Self(causes.into_iter().fold(0, |bits, cause| bits | 1 << cause as u8))
+    }
+
+    #[inline(always)]
+    pub(crate) fn has(self, cause: Cause) -> bool {
+        self.0 & 1 << cause as u8 != 0
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+impl Listener {
+    /// A panic must not cost other entries their events, nor end the sweeper.
+    pub(crate) fn tell(&self, removal: Removal<'_>) {
+        let call = AssertUnwindSafe(|| (self.call)(removal));
+        if self.causes.has(removal.cause) && catch_unwind(call).is_err() {
+            log::error!("the removal listener panicked");
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    bytes: Vec<u8>,
+    /// Where each value lies in `bytes`. Its key lies just before.
+    removals: Vec<(Range<usize>, Cause)>,
+}
+
+impl Batch {
+    pub(crate) fn push(&mut self, key: &[u8], value: &[u8], cause: Cause) {
+        self.bytes.extend_from_slice(key);
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(value);
+        self.removals.push((start..self.bytes.len(), cause));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.removals.is_empty()
+    }
+
+    fn tell(self, listener: &Listener) {
+        let mut start = 0;
+        for (value, cause) in self.removals {
+            let key = &self.bytes[std::mem::replace(&mut start, value.end)..value.start];
+            listener.tell(Removal { key, value: &self.bytes[value], cause });
+        }
+    }
+}
+
+thread_local! {
+    static QUEUE: RefCell<VecDeque<(Listener, Batch)>> = const { RefCell::new(VecDeque::new()) };
+    static POSTPONED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Tells the listener now, or when this thread's outermost [`Postponement`] ends.
+pub(crate) fn announce(listener: &Listener, batch: Batch) {
+    let mut batch = Some(batch);
+    let postponement = Postponement::start();
+    let _ = QUEUE.try_with(|queue| {
+        queue.borrow_mut().extend(batch.take().map(|batch| (listener.clone(), batch)));
+    });
+    // The queue is gone if the call came from a destructor as the thread ends.
+    if let Some(batch) = batch {
+        batch.tell(listener);
+    }
+    drop(postponement);
+}
+
+/// Start one before taking a lock that outlasts an unlock of a shard.
+pub(crate) struct Postponement {
+    is_outermost: bool,
+}
+
+impl Postponement {
+    pub(crate) fn start() -> Self {
+        Self { is_outermost: !POSTPONED.with(|postponed| postponed.replace(true)) }
+    }
+}
+
+impl Drop for Postponement {
+    fn drop(&mut self) {
+        if self.is_outermost {
+            while let Ok(Some((listener, batch))) = QUEUE.try_with(|q| q.borrow_mut().pop_front()) {
+                batch.tell(&listener);
+            }
+            POSTPONED.with(|postponed| postponed.set(false));
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The optional record of an entry's use. It lies before the value, and counts in its length.
+
+use crate::clock::Moment;
+
+/// ```text
+/// 127 reads 96 | 95 last access 48 | 47 write 0
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub written: Moment,
+    pub accessed: Moment,
+    pub reads: u32,
+}
+
+const TIME: u64 = (1 << 48) - 1;
+
+impl Usage {
+    pub(crate) const SIZE: usize = 16;
+
+    pub(super) fn new(now: Moment) -> Self {
+        Self { written: now, accessed: now, reads: 0 }
+    }
+
+    pub(super) fn read(bytes: &[u8]) -> Self {
+        let word = u128::from_le_bytes(*bytes.first_chunk().expect("the record is whole"));
+        let time = |shift: u32| Moment((word >> shift) as u64 & TIME);
+        Self { written: time(0), accessed: time(48), reads: (word >> 96) as u32 }
+    }
+
+    pub(super) fn write(self, bytes: &mut [u8]) {
+        let time = |moment: Moment| u128::from(moment.0.min(TIME));
+        let word = u128::from(self.reads) << 96 | time(self.accessed) << 48 | time(self.written);
+        bytes[..Self::SIZE].copy_from_slice(&word.to_le_bytes());
+    }
+}
