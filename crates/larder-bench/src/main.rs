@@ -1,7 +1,9 @@
 //! Measures Larder beside its peers. Tables go to standard output, and progress to standard error.
 
+mod constant;
 mod fill;
 mod keys;
+mod load;
 mod misses;
 mod report;
 mod simulated;
@@ -24,6 +26,10 @@ enum Command {
     Fill(fill::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
+    /// Latency of a running server under a fixed rate of JSON requests
+    Load(load::Options),
+    /// Serves a constant over HTTP, for comparison with the server
+    Constant(constant::Options),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -31,5 +37,7 @@ fn main() -> anyhow::Result<()> {
         Command::Throughput(options) => throughput::run(&options),
         Command::Fill(options) => fill::run(&options),
         Command::Misses(options) => misses::run(&options),
+        Command::Load(options) => load::run(&options),
+        Command::Constant(options) => constant::run(&options),
     }
 }

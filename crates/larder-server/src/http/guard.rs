@@ -1,0 +1,59 @@
+//! Who may ask.
+
+use std::net::IpAddr;
+
+use hyper::http::request::Parts;
+use hyper::http::uri::Authority;
+use hyper::{StatusCode, header};
+
+use super::reply::Problem;
+use crate::password::Password;
+
+pub fn check_size(head: &Parts, limit: usize) -> Result<(), Problem> {
+    let line = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+    if line + fields.sum::<usize>() <= limit {
+        return Ok(());
+    }
+    let message = format!("the path and headers are larger than the limit of {limit} bytes");
+    Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large", message))
+}
+
+pub fn check_password(head: &Parts, password: &Password) -> Result<(), Problem> {
+    let field = head.headers.get(header::AUTHORIZATION);
+    let message = match field.and_then(|field| field.as_bytes().split_at_checked(7)) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => {
+            if password.admits(token.trim_ascii()) {
+                return Ok(());
+            }
+            "the password is wrong"
+        }
+        _ => "send the password in the header 'Authorization: Bearer <password>'",
+    };
+    let problem = Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", message);
+    Err(problem.with(header::WWW_AUTHENTICATE, "Bearer"))
+}
+
+/// Browsers name the page's origin in every request that can change something. A name that matches
+/// the host proves nothing, since a site can point its own name at this machine.
+pub fn check_origin(head: &Parts) -> Result<(), Problem> {
+    if head.method.is_safe() {
+        return Ok(());
+    }
+    let field = |name| head.headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let is_ours = match field("origin") {
+        Some(origin) => origin.split_once("://").is_some_and(|(_, authority)| {
+            Some(authority) == field("host") && is_unspoofable(authority)
+        }),
+        None => !matches!(field("sec-fetch-site"), Some("cross-site" | "same-site")),
+    };
+    let message = "a web page from another origin may not change the cache";
+    if is_ours { Ok(()) } else { Err(Problem::new(StatusCode::FORBIDDEN, "cross_origin", message)) }
+}
+
+fn is_unspoofable(authority: &str) -> bool {
+    authority.parse::<Authority>().is_ok_and(|authority| {
+        let host = authority.host().trim_matches(['[', ']']);
+        host == "localhost" || host.parse::<IpAddr>().is_ok()
+    })
+}

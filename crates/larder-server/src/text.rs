@@ -1,0 +1,34 @@
+//! Text as people's tools write it.
+
+use std::borrow::Cow;
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark. Without one, UTF-16 is known by the
+/// zero half of its first character, which in JSON is always ASCII.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+    match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => Err("is UTF-32 or binary".into()),
+        [0xff, 0xfe, rest @ ..] | rest @ [_, 0, ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] | rest @ [0, _, ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
+            str::from_utf8(rest).map(Cow::Borrowed).map_err(|error| {
+                let at = bytes.len() - rest.len() + error.valid_up_to();
+                format!("is not valid UTF-8 at byte {at}")
+            })
+        }
+    }
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'_, str>, String> {
+    let (units, []) = bytes.as_chunks() else {
+        return Err("looks like UTF-16 but has an odd number of bytes".into());
+    };
+    let text: Result<String, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();
+    text.map(Cow::Owned).map_err(|_| "is UTF-16 with an unpaired surrogate".into())
+}
+
+/// Escapes control characters, so that users' text cannot forge a line or steer a terminal.
+pub fn one_line(text: &str) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_debug().collect() } else { String::from(c) };
+    text.chars().map(escape).collect()
+}
