@@ -68,3 +68,7 @@ pub use stats::Stats;
 #[cfg(feature = "serde")]
 pub use typed::{Codec, CodecError, Postcard, TypedCache};
 pub use view::{EntryView, Metadata};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../README.md")]
+struct Readme;

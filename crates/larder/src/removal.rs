@@ -13,6 +13,10 @@ use std::sync::Arc;
 #[cfg(larder_shuttle)]
 use shuttle::thread_local;
 
+use crate::calendar::Calendar;
+use crate::shard::Usage;
+use crate::view::Metadata;
+
 /// Why an entry left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -39,6 +43,8 @@ pub struct Removal<'a> {
     pub value: &'a [u8],
     /// Why it left.
     pub cause: Cause,
+    /// How it was used, if the cache keeps [metadata](crate::Builder::metadata).
+    pub metadata: Option<Metadata>,
 }
 
 #[derive(Clone)]
@@ -69,7 +75,10 @@ impl Causes {
 
 impl Listener {
     /// A panic must not cost other entries their events, nor end the sweeper.
-    pub(crate) fn tell(&self, removal: Removal<'_>) {
+    pub(crate) fn tell(&self, key: &[u8], stored: &[u8], cause: Cause, calendar: Option<Calendar>) {
+        let metadata = calendar.map(|calendar| Metadata::new(Usage::read(stored), calendar));
+        let value = &stored[metadata.map_or(0, |_| Usage::SIZE)..];
+        let removal = Removal { key, value, cause, metadata };
         let call = AssertUnwindSafe(|| (self.call)(removal));
         if self.causes.has(removal.cause) && catch_unwind(call).is_err() {
             log::error!("the removal listener panicked");
@@ -82,6 +91,8 @@ pub(crate) struct Batch {
     bytes: Vec<u8>,
     /// Where each value lies in `bytes`. Its key lies just before.
     removals: Vec<(Range<usize>, Cause)>,
+    /// Present if each value begins with a record of its use.
+    pub calendar: Option<Calendar>,
 }
 
 impl Batch {
@@ -100,7 +111,7 @@ impl Batch {
         let mut start = 0;
         for (value, cause) in self.removals {
             let key = &self.bytes[std::mem::replace(&mut start, value.end)..value.start];
-            listener.tell(Removal { key, value: &self.bytes[value], cause });
+            listener.tell(key, &self.bytes[value], cause, self.calendar);
         }
     }
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
+use crate::calendar::Calendar;
 use crate::clock::Moment;
-use crate::shard::{Env, Found, Shard};
+use crate::shard::{Env, Found, Shard, Usage};
 
 /// A live entry, lent under its shard's lock.
 #[derive(Clone, Copy)]
@@ -26,6 +27,13 @@ pub struct Metadata {
     pub accessed: SystemTime,
     /// Reads since the value was last replaced. It stops at the largest `u32`.
     pub reads: u32,
+}
+
+impl Metadata {
+    pub(crate) fn new(usage: Usage, calendar: Calendar) -> Self {
+        let (written, accessed) = (calendar.wall(usage.written), calendar.wall(usage.accessed));
+        Self { written, accessed, reads: usage.reads }
+    }
 }
 
 impl<'a> EntryView<'a> {
@@ -54,9 +62,7 @@ impl<'a> EntryView<'a> {
 
     /// `None` unless the cache keeps [metadata](crate::Builder::metadata).
     pub fn metadata(&self) -> Option<Metadata> {
-        let (usage, calendar) = (self.shard.usage(self.found)?, self.env.calendar());
-        let (written, accessed) = (calendar.wall(usage.written), calendar.wall(usage.accessed));
-        Some(Metadata { written, accessed, reads: usage.reads })
+        Some(Metadata::new(self.shard.usage(self.found)?, self.env.calendar()))
     }
 
     /// About how many bytes the entry takes, with its header and its share of the index.

@@ -50,6 +50,21 @@ fn each_way_of_leaving_has_its_cause() {
 }
 
 #[test]
+fn an_event_carries_the_metadata_if_it_is_kept() {
+    let (sender, reads) = std::sync::mpsc::channel();
+    let listener =
+        move |gone: Removal<'_>| sender.send(gone.metadata.map(|used| used.reads)).unwrap();
+    for keep in [true, false] {
+        let cache = seeded().metadata(keep).on_removal(listener.clone()).build().unwrap();
+        cache.set_many(&[("a", "1"), ("b", "2")]).unwrap();
+        cache.get_many(&["a", "a", "b"], |_, _| {});
+        cache.remove("a");
+        cache.clear();
+    }
+    assert_eq!(reads.try_iter().collect::<Vec<_>>(), [Some(2), Some(1), None, None]);
+}
+
+#[test]
 fn a_filter_passes_only_its_causes() {
     let (events, listener) = recorder();
     let cache = seeded().on_removal_for([Cause::Removed], listener).build().unwrap();

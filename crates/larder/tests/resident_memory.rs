@@ -1,5 +1,6 @@
 //! The limit holds for the memory that the kernel counts, not only in our own books.
-#![cfg(target_os = "linux")]
+//! A sanitizer has memory of its own, which would be counted too.
+#![cfg(all(target_os = "linux", not(larder_sanitizer)))]
 
 mod common;
 

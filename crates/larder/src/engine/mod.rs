@@ -82,7 +82,8 @@ impl Engine {
         self.board.post(at, &mut shard, self.env.pool.limit());
         let departed = shard.take_departed();
         drop(shard);
-        if let Some((listener, departed)) = self.env.listener.as_ref().zip(departed) {
+        if let Some((listener, mut departed)) = self.env.listener.as_ref().zip(departed) {
+            departed.calendar = self.env.calendar_for_usage();
             removal::announce(listener, departed);
         }
     }
@@ -164,7 +165,7 @@ impl Engine {
         for at in 0..self.shards.len() {
             let (now, cleared) =
                 self.with(at, |shard| (self.env.time.now(), shard.take_all(&self.env)));
-            self.env.listener.iter().for_each(|listener| cleared.tell_cleared(listener, now));
+            cleared.tell_cleared(&self.env, now);
         }
         self.env.pool.shed(0);
         log::debug!("cleared the cache");

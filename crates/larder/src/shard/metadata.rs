@@ -21,7 +21,7 @@ impl Usage {
         Self { written: now, accessed: now, reads: 0 }
     }
 
-    pub(super) fn read(bytes: &[u8]) -> Self {
+    pub(crate) fn read(bytes: &[u8]) -> Self {
         let word = u128::from_le_bytes(*bytes.first_chunk().expect("the record is whole"));
         let time = |shift: u32| Moment((word >> shift) as u64 & TIME);
         Self { written: time(0), accessed: time(48), reads: (word >> 96) as u32 }

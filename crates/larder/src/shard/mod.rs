@@ -23,7 +23,7 @@ use ghosts::Ghosts;
 pub(crate) use index::Rank;
 use index::{Index, Location, Position, Tag};
 use log::Log;
-use metadata::Usage;
+pub(crate) use metadata::Usage;
 use observers::Observers;
 pub(crate) use segment::Queue;
 
@@ -49,6 +49,10 @@ pub(crate) struct Env {
 impl Env {
     pub(crate) fn calendar(&self) -> Calendar {
         self.offset.calendar(&self.time)
+    }
+
+    pub(crate) fn calendar_for_usage(&self) -> Option<Calendar> {
+        self.keeps_usage.then(|| self.calendar())
     }
 }
 

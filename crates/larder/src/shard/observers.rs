@@ -36,7 +36,7 @@ impl Shard {
         let (key, value) = (&bytes[found.header.key()], &bytes[found.header.value()]);
         self.observers.note_change(key);
         if self.causes.has(cause) {
-            self.observers.departed.push(key, &value[self.usage_len()..], cause);
+            self.observers.departed.push(key, value, cause);
             self.log.unreported += NEWS;
         }
         self.review_observers();

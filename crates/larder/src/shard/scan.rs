@@ -6,8 +6,9 @@ use std::ops::ControlFlow;
 use super::entry::Header;
 use super::index::{Rank, SegmentId, Slot};
 use super::{Env, Found, Shard};
+use crate::clock::Moment;
 use crate::memory::cpu;
-use crate::removal::{Cause, Listener, Removal};
+use crate::removal::Cause;
 
 /// The most entries that one hold of the lock visits, unless more share one tag.
 const MOST: usize = 512;
@@ -50,14 +51,15 @@ impl Shard {
     }
 
     /// Tells the listener of every entry in a shard that was taken out by a clear at `now`.
-    pub(crate) fn tell_cleared(&self, listener: &Listener, now: crate::clock::Moment) {
+    pub(crate) fn tell_cleared(&self, env: &Env, now: Moment) {
+        let Some(listener) = &env.listener else { return };
+        let calendar = env.calendar_for_usage();
         for id in 0..self.log.segments().len() {
             let mut offset = 0;
             while let Some((at, header)) = self.log.next_entry(SegmentId(id as u32), &mut offset) {
                 let bytes = self.log.tail(at);
                 let cause = if header.deadline <= now { Cause::Expired } else { Cause::Cleared };
-                let value = &bytes[header.value()][self.usage_len()..];
-                listener.tell(Removal { key: &bytes[header.key()], value, cause });
+                listener.tell(&bytes[header.key()], &bytes[header.value()], cause, calendar);
             }
         }
     }
