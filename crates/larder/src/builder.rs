@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::cache::Cache;
 use crate::calendar::Offset;
 use crate::clock::{Clock, Time};
-use crate::engine::Engine;
+use crate::engine::{Engine, MIN_MEMORY};
 use crate::error::Error;
 use crate::hash::{KeyHasher, MAX_SHARDS};
 use crate::memory::Pool;
@@ -14,7 +14,6 @@ use crate::removal::{Cause, Causes, Listener, Removal};
 use crate::shard::{Env, Eviction};
 use crate::sweeper::Sweeper;
 
-const MIN_MEMORY: usize = 1 << 20;
 /// With less than this, a shard's half-filled segments would take too much of its share.
 const MIN_SHARE: usize = 256 << 10;
 

@@ -44,13 +44,20 @@ pub(crate) struct Calendar(i128);
 
 impl Calendar {
     pub(crate) fn moment(self, wall: SystemTime) -> Moment {
-        let millis = unix_nanos(wall).div_euclid(MILLI);
+        self.unix_moment(unix_nanos(wall).div_euclid(MILLI))
+    }
+
+    pub(crate) fn unix_moment(self, millis: i128) -> Moment {
         Moment((millis - self.0).clamp(0, Moment::LAST.into()) as u64)
+    }
+
+    pub(crate) fn unix_millis(self, moment: Moment) -> u64 {
+        (i128::from(moment.0) + self.0).clamp(0, u64::MAX.into()) as u64
     }
 
     /// Beyond what the platform's calendar holds, it gives the furthest time that fits, roughly.
     pub(crate) fn wall(self, moment: Moment) -> SystemTime {
-        let millis = (i128::from(moment.0) + self.0).clamp(0, u64::MAX.into()) as u64;
+        let millis = self.unix_millis(moment);
         let add =
             |shift| SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(millis >> shift));
         (0..64).find_map(add).unwrap_or(SystemTime::UNIX_EPOCH)

@@ -30,6 +30,7 @@
 //! | read and write in one step | [`Cache::update`], [`Cache::transaction`] |
 //! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
+//! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
 //! | store typed keys and values | `TypedCache`, with the `serde` feature |
 //!
 //! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
@@ -49,6 +50,7 @@ mod memory;
 mod model;
 mod removal;
 mod shard;
+pub mod snapshot;
 mod stats;
 mod sweeper;
 mod sync;

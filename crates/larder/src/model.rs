@@ -24,6 +24,7 @@ struct Model {
     rng: fastrand::Rng,
     keys: u32,
     longest: usize,
+    resizes: bool,
 }
 
 impl Model {
@@ -244,6 +245,19 @@ impl Model {
                 let stats = self.cache.stats();
                 assert!(stats.entries == live || stats.evictions > 0 && stats.entries < live);
             }
+            744..748 if self.resizes => {
+                let limit = self.rng.bool().then(|| self.rng.usize(1 << 20..3 << 20));
+                self.cache.set_max_memory(limit).unwrap();
+            }
+            748 => {
+                let mut bytes = Vec::new();
+                self.cache.save(&mut bytes).unwrap();
+                self.cache.transaction_all(|all| all.clear());
+                let loaded = self.cache.load(&bytes[..]).unwrap();
+                if loaded.no_room + loaded.too_large > 0 {
+                    self.map.retain(|key, _| self.cache.contains(key));
+                }
+            }
             743 if self.rng.u8(..8) == 0 => {
                 self.cache.clear();
                 self.map.clear();
@@ -267,7 +281,8 @@ fn run(builder: Builder, keys: u32, longest: usize) -> u64 {
         };
         let cache = builder.clock(clock.clone()).sweep_interval(None).build().unwrap();
         let rng = fastrand::Rng::with_seed(seed);
-        let mut model = Model { cache, clock, map: HashMap::new(), rng, keys, longest };
+        let resizes = seed % 2 == 1 && cache.max_memory().is_some();
+        let mut model = Model { cache, clock, map: HashMap::new(), rng, keys, longest, resizes };
         (0..10_000).for_each(|_| model.step());
         model.cache.stats().evictions
     };

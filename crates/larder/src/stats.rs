@@ -49,7 +49,9 @@ pub struct Stats {
     pub tag_collisions: u64,
     /// Entries held, including expired ones that are not yet freed.
     pub entries: usize,
-    /// Bytes of those entries: keys, values and headers.
+    /// Those of the entries that have a deadline.
+    pub expiring: usize,
+    /// Bytes of the entries: keys, values and headers.
     pub live_bytes: usize,
     /// Bytes that count against the limit: entries, gaps, index and all bookkeeping.
     pub used_bytes: usize,
@@ -67,7 +69,7 @@ impl Stats {
         Self { used_bytes, max_memory, ..Self::default() }
     }
 
-    pub(crate) fn add(&mut self, shard: &Counters, entries: usize, live_bytes: usize) {
+    pub(crate) fn add(&mut self, shard: &Counters) {
         self.hits += shard.hits;
         self.misses += shard.misses;
         self.writes += shard.writes;
@@ -79,7 +81,5 @@ impl Stats {
         self.cleared += shard.cleared;
         self.touches += shard.touches;
         self.tag_collisions += shard.tag_collisions;
-        self.entries += entries;
-        self.live_bytes += live_bytes;
     }
 }

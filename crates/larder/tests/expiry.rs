@@ -38,6 +38,7 @@ const READS: &[fn(&Cache) -> bool] = &[
     |cache| cache.transaction(["k"], |keys| keys.entry("k").get().is_some()),
     |cache| cache.iter().next().is_some(),
     |cache| cache.keys().next().is_some(),
+    |cache| cache.random_key().is_some(),
 ];
 
 #[test]

@@ -24,7 +24,8 @@ fn recorder() -> (Events, impl Fn(Removal<'_>) + Send + Sync) {
 #[test]
 fn each_way_of_leaving_has_its_cause() {
     type Act = fn(&Cache);
-    let cases: [(Act, Cause); 8] = [
+    let cases: [(Act, Cause); 9] = [
+        (|cache| cache.transaction_all(|all| all.clear()), Cause::Cleared),
         (|cache| cache.set("k", "new").unwrap(), Cause::Replaced),
         (|cache| cache.set("k", "longer").unwrap(), Cause::Replaced),
         (|cache| _ = cache.swap("k", "", Expiry::Never), Cause::Replaced),

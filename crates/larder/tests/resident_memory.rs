@@ -72,6 +72,31 @@ fn eight_threads_writing_all_sizes_keep_to_the_limit() {
 }
 
 #[test]
+fn shrinking_lowers_resident_memory() {
+    alone("", || {
+        let growth = Growth::start();
+        let cache = Cache::builder().build().unwrap();
+        fill(&cache, 0..3_000_000, 100);
+        assert_eq!(count_held(&cache, (0..3_000_000).step_by(10)), 300_000);
+        cache.set_max_memory(LIMIT).unwrap();
+        assert!(growth.now() <= ALLOWED, "{}", growth.now());
+        assert!(cache.len() > 400_000, "{}", cache.len());
+    });
+}
+
+#[test]
+fn saving_takes_little_memory_even_for_a_large_value() {
+    alone("", || {
+        let cache = Cache::builder().build().unwrap();
+        fill(&cache, 0..500_000, 100);
+        fill(&cache, [0], LIMIT);
+        let growth = Growth::start();
+        assert_eq!(cache.save(std::io::sink()).unwrap().entries, 500_000);
+        assert!(growth.peak() < 3 * MIB, "{}", growth.peak());
+    });
+}
+
+#[test]
 fn a_large_limit_costs_nothing_until_it_is_used() {
     alone("", || {
         let growth = Growth::start();

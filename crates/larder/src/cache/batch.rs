@@ -75,26 +75,35 @@ impl Cache {
         Ok(())
     }
 
+    /// Starts fetching these keys' entries into the processor's cache, and changes nothing. It
+    /// gives any mix of calls the speed of a batch, if they follow at once and are a few dozen.
+    pub fn prefetch<'k>(&self, keys: impl IntoIterator<Item = &'k [u8]>) {
+        let mut keys = keys.into_iter();
+        while self.warm(&mut keys, &mut [BLANK; BATCH]).len() == BATCH {}
+    }
+
     /// Hashes up to a batch of keys, and prefetches their index lines and then their entries.
     #[inline(always)]
     fn warm<'a, 'k>(
         &self,
-        keys: impl ExactSizeIterator<Item = &'k [u8]>,
+        keys: impl Iterator<Item = &'k [u8]>,
         hashed: &'a mut [Key<'k>; BATCH],
     ) -> &'a [Key<'k>] {
         let engine = &*self.engine;
-        let hashed = &mut hashed[..keys.len()];
+        let mut count = 0;
         for (key, bytes) in hashed.iter_mut().zip(keys) {
             *key = engine.key(bytes);
+            count += 1;
         }
+        let hashed = &hashed[..count];
         // Addresses are gathered first, because prefetches with locks between them do not overlap.
         let mut addresses = [std::ptr::null(); BATCH];
-        for (address, key) in addresses.iter_mut().zip(&*hashed) {
+        for (address, key) in addresses.iter_mut().zip(hashed) {
             *address =
                 engine.glance(engine.shard_of(key.hash), |shard| shard.index_address(key.hash));
         }
         addresses[..hashed.len()].iter().for_each(|&address| cpu::prefetch_lines::<2>(address));
-        for (address, key) in addresses.iter_mut().zip(&*hashed) {
+        for (address, key) in addresses.iter_mut().zip(hashed) {
             let entry =
                 engine.glance(engine.shard_of(key.hash), |shard| shard.entry_address(key.hash));
             *address = entry.unwrap_or(*address);

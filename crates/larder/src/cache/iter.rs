@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow;
 
 use super::Cache;
@@ -31,6 +32,29 @@ pub(super) fn advance(
         cursor = cursor / span * span + u64::from(rank.0);
         left = left.saturating_sub(passed);
     }
+}
+
+/// The key of the first live entry after a random cursor. `scan` is [`Cache::scan`] or its like.
+pub(super) fn sample(
+    engine: &Engine,
+    mut scan: impl FnMut(u64, usize, &mut dyn FnMut(EntryView<'_>)) -> u64,
+) -> Option<Vec<u8>> {
+    let cursors = engine.env.shards as u64 * u64::from(Rank::END.0);
+    for mut cursor in [RandomState::new().hash_one(0_u8) % cursors, 0] {
+        // Long runs of expired entries are passed in ever larger steps.
+        for count in (0..).map(|step: u32| 1 << step.min(9)) {
+            let mut key = None;
+            cursor = scan(cursor, count, &mut |entry| {
+                _ = key.get_or_insert_with(|| entry.key().to_vec())
+            });
+            if key.is_some() {
+                return key;
+            } else if cursor == 0 {
+                break;
+            }
+        }
+    }
+    None
 }
 
 /// # Iteration
@@ -73,6 +97,11 @@ impl Cache {
             }
             ControlFlow::Continue(())
         });
+    }
+
+    /// Any one key, or `None` if there is none. Not all are equally likely.
+    pub fn random_key(&self) -> Option<Vec<u8>> {
+        sample(&self.engine, |cursor, count, visit| self.scan(cursor, count, visit))
     }
 
     /// Copies of all keys and values. It holds no lock between items.

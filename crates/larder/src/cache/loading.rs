@@ -61,7 +61,7 @@ impl Cache {
             return Ok(value);
         }
         let thread = Some(thread::current().id());
-        flight::block_on(self.load(key.as_ref(), expiry.into(), thread, async { load() }))
+        flight::block_on(self.load_once(key.as_ref(), expiry.into(), thread, async { load() }))
     }
 
     /// As [`get_or_load`](Self::get_or_load), for any async runtime. `load` is polled only if this
@@ -85,10 +85,10 @@ impl Cache {
         if let Some(value) = self.get(&key) {
             return Ok(value);
         }
-        self.load(key.as_ref(), expiry.into(), None, load).await
+        self.load_once(key.as_ref(), expiry.into(), None, load).await
     }
 
-    async fn load<V: Into<Vec<u8>>, E>(
+    async fn load_once<V: Into<Vec<u8>>, E>(
         &self,
         key: &[u8],
         expiry: Expiry,

@@ -6,6 +6,7 @@ mod iter;
 mod loading;
 mod transaction;
 mod watch;
+mod whole;
 
 use std::fmt;
 use std::sync::{Arc, Weak};
@@ -96,14 +97,10 @@ impl Cache {
 
     /// Replaces the contents of `buffer` with the value, and says whether there was one. A miss
     /// leaves `buffer` empty. It allocates only if `buffer` is too small.
-    #[inline]
+    #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> bool {
-        self.get_bytes_into(key.as_ref(), buffer)
-    }
-
-    fn get_bytes_into(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
         buffer.clear();
-        self.read(key, |value| buffer.extend_from_slice(value)).is_some()
+        self.read(key.as_ref(), |value| buffer.extend_from_slice(value)).is_some()
     }
 
     /// Lends the value to `look`, with no copy. See [Closures](Self#closures).
@@ -187,6 +184,31 @@ impl Cache {
             engine: Arc::downgrade(&self.engine),
             sweeper: self.sweeper.as_ref().map(Arc::downgrade),
         }
+    }
+
+    /// The memory limit in bytes, if there is one.
+    pub fn max_memory(&self) -> Option<usize> {
+        self.engine.max_memory()
+    }
+
+    /// Changes the memory limit, or with `None` lifts it. Growing loses nothing. Shrinking evicts
+    /// in small steps while other calls go on, and returns once the memory is back with the system.
+    ///
+    /// The number of shards does not change. So a cache that starts tiny stays short of locks, and
+    /// one that shrinks below 256 KiB a shard may evict before it is 80% full.
+    ///
+    /// ```
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.set_max_memory(64 << 20)?;
+    /// assert_eq!(cache.max_value_len(), 16 << 20);
+    /// cache.set_max_memory(None)?;
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`Error::InvalidSetting`] below 1 MiB, or 16 KiB for each shard.
+    pub fn set_max_memory(&self, bytes: impl Into<Option<usize>>) -> Result<(), Error> {
+        self.engine.set_limit(bytes.into().unwrap_or(usize::MAX))
     }
 
     /// The longest value, in bytes: a quarter of the memory limit, and at most 512 MiB.

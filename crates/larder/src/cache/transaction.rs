@@ -1,19 +1,24 @@
 //! One atomic step over several keys.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::Cache;
+use crate::clock::Moment;
 use crate::engine::{Engine, Locks, reentry};
 use crate::entry::{Entry, Room, Step};
 use crate::hash::Hash;
+use crate::shard::Shard;
 
 /// Several locked keys, from [`Cache::transaction`].
 pub struct Transaction<'a> {
     pub(super) engine: &'a Engine,
     pub(super) locks: Locks<'a>,
     /// The hashes of the keys that were named, in order. `None` if every key is locked.
-    named: Option<Vec<Hash>>,
+    pub(super) named: Option<Vec<Hash>>,
     step: Step,
+    /// What a clear took out, and when, for the listener to hear of afterwards.
+    pub(super) cleared: Vec<(Moment, Shard)>,
 }
 
 impl Transaction<'_> {
@@ -80,11 +85,16 @@ impl Cache {
     ) -> R {
         let engine = &*self.engine;
         let locks = Locks::take(engine, shards);
-        let mut transaction = Transaction { engine, locks, named, step: Step::default() };
-        let result = reentry::guard(engine, || change(&mut transaction));
+        let mut transaction =
+            Transaction { engine, locks, named, step: Step::default(), cleared: Vec::new() };
+        let result =
+            catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
         let written = transaction.step.written;
         transaction.locks.release();
+        for (now, cleared) in transaction.cleared {
+            cleared.tell_cleared(&engine.env, now);
+        }
         engine.relieve_if_pressed(written);
-        result
+        result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -30,7 +30,6 @@ impl<'a> Locks<'a> {
         (&mut self.guards[at], &self.numbers)
     }
 
-    /// A plain drop, as in a panic, leaves each shard's news to whoever unlocks it next.
     pub(crate) fn release(self) {
         for (at, shard) in self.numbers.into_iter().zip(self.guards) {
             self.engine.unlock(at, shard);

@@ -6,11 +6,13 @@ mod board;
 mod locks;
 mod reclaim;
 pub(crate) mod reentry;
+mod resize;
 
 use std::time::Duration;
 
 use board::Board;
 pub(crate) use locks::Locks;
+pub(crate) use resize::MIN_MEMORY;
 
 use crate::error::Error;
 use crate::hash::{Hash, Key};
@@ -185,7 +187,8 @@ impl Engine {
                 });
             }
         }
-        self.compact_idle(go_on);
+        self.compact_idle(&go_on);
+        self.shrink_records(go_on);
         // Enough stays to absorb the usual ebb and flow without a call to the system.
         self.env.pool.shed(self.env.pool.used() / 8 + (2 << 20));
         if removed > 0 {
@@ -194,13 +197,17 @@ impl Engine {
         removed
     }
 
+    /// To which each shard is yet to be added.
+    pub(crate) fn blank_stats(&self) -> Stats {
+        Stats::new(self.env.pool.used(), self.max_memory())
+    }
+
     /// With `reset`, each event is counted in this result or the next, and never in both.
     pub(crate) fn stats(&self, reset: bool) -> Stats {
-        let limit = Some(self.env.pool.limit()).filter(|&limit| limit != usize::MAX);
-        let mut stats = Stats::new(self.env.pool.used(), limit);
+        let mut stats = self.blank_stats();
         for at in 0..self.shards.len() {
             self.glance(at, |shard| {
-                stats.add(&shard.counters, shard.len(), shard.live_bytes());
+                shard.add_to(&mut stats);
                 if reset {
                     shard.counters = Counters::default();
                 }

@@ -5,7 +5,7 @@ use crate::error::Error;
 use crate::hash;
 use crate::memory::{Claim, Pool, Refusal};
 use crate::removal::Postponement;
-use crate::shard::{Queue, Shard};
+use crate::shard::{Eviction, Queue, Shard};
 use crate::sync::{lock, try_lock};
 
 /// Work, in entries visited, that a writer who waits for room spends on sparing used entries. A
@@ -83,6 +83,28 @@ impl Engine {
                 Err(again) => refusal = again,
             }
         }
+    }
+
+    /// Reclaims down to the high-water mark, sparing used entries for more than a full round.
+    pub(super) fn relieve_fully(&self) {
+        let mut done = 0;
+        while self.env.pool.is_pressed() {
+            let ruthless = done > PATIENCE + self.env.pool.limit() / 4;
+            match self.reclaim(Search { wanted: 0, wait: true, ruthless, locked: &[] }) {
+                0 => break,
+                work => done += work,
+            }
+        }
+    }
+
+    /// Judges the oldest segment of the small queue, if there is one. Returns how many entries left.
+    pub(crate) fn evict_unproven(&self) -> Option<usize> {
+        let stamps = (0..self.shards.len()).map(|at| (self.board.report(at).oldest[0], at));
+        let (_, at) = stamps.min().filter(|&(stamp, _)| stamp != u64::MAX)?;
+        self.with(at, |shard| {
+            let before = shard.len();
+            (shard.evict(&self.env, Queue::Small, false) > 0).then(|| before - shard.len())
+        })
     }
 
     /// Reclaims until `bytes` more fit under the ceiling. False if nothing is left to reclaim.
@@ -176,7 +198,12 @@ impl Engine {
         let small_is_long = oldest[0].is_some_and(|(_, at)| {
             small.saturating_sub(self.board.report(at).small_head) >= self.board.small_target(limit)
         });
-        let queue = if small_is_long || oldest[1].is_none() { Queue::Small } else { Queue::Main };
+        // Under FIFO only a snapshot puts entries in the main queue, and age alone decides.
+        let prefers_small = match self.env.eviction {
+            Eviction::Adaptive => small_is_long,
+            Eviction::Fifo => oldest[0].is_some() && oldest[0] < oldest[1],
+        };
+        let queue = if prefers_small || oldest[1].is_none() { Queue::Small } else { Queue::Main };
         [
             ripe.filter(|_| !ruthless).map(|(_, at)| (at, Step::Expire)),
             dirtiest.filter(|_| must_compact).map(|(_, at)| (at, Step::Compact)),

@@ -78,27 +78,20 @@ pub(crate) use clock::{coarse_seconds, precise};
 mod clock {
     use std::time::Duration;
 
+    // It calls the kernel's shared page directly, in fewer instructions than the C library.
+    use rustix::time::{ClockId, clock_gettime};
+
     /// Monotonic time.
     #[inline]
     pub(crate) fn precise() -> Duration {
-        let time = read(libc::CLOCK_MONOTONIC);
+        let time = clock_gettime(ClockId::Monotonic);
         Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 
     /// The same time as of the kernel's last tick, at a quarter of the cost.
     #[inline]
     pub(crate) fn coarse_seconds() -> u64 {
-        read(libc::CLOCK_MONOTONIC_COARSE).tv_sec as u64
-    }
-
-    #[inline]
-    fn read(clock: libc::clockid_t) -> libc::timespec {
-        // SAFETY: all zeroes is a valid `timespec`, and the call writes nothing else.
-        unsafe {
-            let mut time = std::mem::zeroed();
-            libc::clock_gettime(clock, &raw mut time);
-            time
-        }
+        clock_gettime(ClockId::MonotonicCoarse).tv_sec as u64
     }
 }
 

@@ -19,6 +19,8 @@ use crate::sync::{Mutex, MutexGuard, Padded, lock};
 /// How strong a request for memory is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Claim {
+    /// Refused above the high-water mark, so that it never causes an eviction.
+    Spare,
     /// Refused above the ceiling, or if it would take room that is being cleared for another.
     Ordinary,
     /// From the writer for whom room is being cleared. Refused above the ceiling.
@@ -47,6 +49,8 @@ pub(crate) struct Pool {
 struct State {
     arena: Arena,
     limit: usize,
+    /// Below `limit` while the pool is shrinking.
+    target: usize,
     /// Bookkeeping on the heap.
     charged: usize,
     /// Room being cleared for a waiting writer.
@@ -75,7 +79,7 @@ impl Pool {
     /// `usize::MAX` stands for no limit.
     pub(crate) fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self {
-            state: Padded(Mutex::new(State { limit, ..State::default() })),
+            state: Padded(Mutex::new(State { limit, target: limit, ..State::default() })),
             stamp: Padded(AtomicU64::new(0)),
             pressed: AtomicBool::new(false),
             limit: AtomicUsize::new(limit),
@@ -93,8 +97,13 @@ impl Pool {
         let (least, best) = sizes.into_inner();
         let growth = best.saturating_sub(credit);
         let mut state = lock(&self.state);
-        let others = if claim == Claim::Ordinary { state.awaited } else { 0 };
-        if claim != Claim::Overdraft && state.used() + others + growth > state.ceiling() {
+        let allowed = match claim {
+            Claim::Spare => state.high_water().saturating_sub(state.awaited),
+            Claim::Ordinary => state.ceiling().saturating_sub(state.awaited),
+            Claim::Awaited => state.ceiling(),
+            Claim::Overdraft => usize::MAX,
+        };
+        if state.used() + growth > allowed {
             return Err(Refusal::Full(growth));
         }
         let spare = state.limit.saturating_sub(state.resident());
@@ -128,6 +137,26 @@ impl Pool {
         if self.pressed.load(Relaxed) != pressed {
             self.pressed.store(pressed, Relaxed);
         }
+    }
+
+    /// A higher limit holds at once. A lower one is reached through [`Self::tighten`].
+    pub(crate) fn aim_for(&self, target: usize) {
+        let mut state = lock(&self.state);
+        (state.target, state.limit) = (target, state.limit.max(target));
+        self.limit.store(state.limit, Relaxed);
+        self.settle(state);
+    }
+
+    /// Lowers the limit by a step. False if it is at its target.
+    pub(crate) fn tighten(&self) -> bool {
+        let mut state = lock(&self.state);
+        let (before, used) = (state.limit, state.used());
+        let from = before.min(used + used / 32 + (1 << 20));
+        state.limit = (from - from / 512).max(state.target);
+        let limit = state.limit;
+        self.limit.store(limit, Relaxed);
+        self.settle(state);
+        limit < before
     }
 
     /// Keeps ordinary claims away from `bytes` of room, until called again with zero.
@@ -198,6 +227,15 @@ impl Charge {
             let mut state = lock(&self.pool.state);
             state.charged = state.charged + bytes - std::mem::replace(&mut self.bytes, bytes);
             self.pool.settle(state);
+        }
+    }
+
+    /// Gives back the room in `vec`, if it is mostly empty.
+    pub(crate) fn shrink<T>(&mut self, vec: &mut Vec<T>) {
+        let before = vec.capacity();
+        if before > 2 * vec.len() + 4 {
+            vec.shrink_to_fit();
+            self.set(self.bytes - (before - vec.capacity()) * size_of::<T>());
         }
     }
 

@@ -34,6 +34,13 @@ impl Shelf {
         Ok(())
     }
 
+    pub(crate) fn truncate(&mut self, len: usize, charge: &mut Charge) {
+        self.starts.truncate(len);
+        self.extents.truncate(len);
+        charge.shrink(&mut self.starts);
+        charge.shrink(&mut self.extents);
+    }
+
     pub(crate) fn replace(&mut self, at: usize, extent: Option<Extent>) -> Option<Extent> {
         self.starts[at] = extent.as_ref().map_or(std::ptr::null_mut(), |extent| {
             extent.start().map_addr(|address| address | (extent.len() / UNIT).min(!ADDRESS))

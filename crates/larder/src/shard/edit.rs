@@ -64,6 +64,7 @@ impl Shard {
         }
         self.index.set(found.at, found.at.slot.moved_to(at).used());
         self.log.note_deadline(at.segment, header.deadline);
+        self.count_deadline(old.deadline, header.deadline);
         if self.is_observed {
             self.note_change(key.bytes);
         }

@@ -115,7 +115,7 @@ pub(crate) fn plain_value<'a>(bytes: &'a [u8], key: &[u8], horizon: Moment) -> O
 
 /// Replaces the value and deadline of the entry that `bytes` starts with, if the entry has a short
 /// header, this key and a value of the same length, and expires after `now` but not after
-/// `deadline`.
+/// `deadline`. An entry that would stop expiring is left alone too.
 #[inline(always)]
 pub(crate) fn overwrite_plain(
     bytes: &mut [u8],
@@ -128,7 +128,8 @@ pub(crate) fn overwrite_plain(
     let (first, rest) = bytes.split_first_chunk_mut().filter(|_| header.len as usize == SHORT)?;
     let (old, new) = (u64::from_le_bytes(*first), header.short());
     // The deadline is the top of the word, so equal lengths leave it to decide the order.
-    if (old ^ new) << 40 != 0 || old >> 24 <= now.0 || old > new {
+    let starts_lasting = new >> 24 == SHORT_NEVER && old != new;
+    if (old ^ new) << 40 != 0 || old >> 24 <= now.0 || old > new || starts_lasting {
         return None;
     }
     let (stored, place) = rest.get_mut(..key.len() + value.len())?.split_at_mut(key.len());

@@ -77,6 +77,10 @@ impl Shard {
         self.log.seal(id);
         let queue = self.log.segment(id).queue;
         let adaptive = env.eviction == Eviction::Adaptive;
+        if !adaptive && let Some(loaded) = self.log.open(Queue::Main) {
+            // A snapshot left it, and nothing else would ever fill it.
+            self.log.seal(loaded);
+        }
         let (now, before) = (env.time.now(), self.len());
         let work = self.walk(
             env,

@@ -62,6 +62,7 @@ impl Ghosts {
 
     fn drop_piece(&mut self) {
         let Some(piece) = self.pieces.pop() else { return };
+        self.charge.shrink(&mut self.pieces);
         for ghost in piece.as_chunks::<2>().0 {
             self.uncount(u16::from_le_bytes(*ghost));
         }

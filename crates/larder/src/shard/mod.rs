@@ -9,6 +9,7 @@ mod index;
 mod log;
 mod metadata;
 mod observers;
+mod renumber;
 mod scan;
 mod segment;
 #[cfg(test)]
@@ -32,7 +33,7 @@ use crate::clock::{Moment, Time};
 use crate::hash::{Hash, Key, KeyHasher};
 use crate::memory::{Pool, Refusal, cpu};
 use crate::removal::{Cause, Causes, Listener};
-use crate::stats::Counters;
+use crate::stats::{Counters, Stats};
 
 /// What all the shards of a cache have in common.
 pub(crate) struct Env {
@@ -72,6 +73,8 @@ pub(crate) struct Shard {
     lean: isize,
     /// Varies where searches among the segments start.
     searches: u64,
+    /// How many entries have a deadline.
+    expiring: usize,
     observers: Observers,
 }
 
@@ -133,6 +136,7 @@ impl Shard {
             ghosts: Ghosts::new(&env.pool),
             lean: 0,
             searches: 0,
+            expiring: 0,
         }
     }
 
@@ -149,9 +153,24 @@ impl Shard {
         self.log.earliest != Moment::NEVER
     }
 
-    /// Of entries, with their headers.
-    pub(crate) fn live_bytes(&self) -> usize {
-        self.log.live()
+    pub(crate) fn add_to(&self, stats: &mut Stats) {
+        stats.add(&self.counters);
+        stats.entries += self.len();
+        stats.expiring += self.expiring;
+        stats.live_bytes += self.log.live();
+    }
+
+    /// How much the entry is in use, from 0 to 3. A place in the main queue was earned by use.
+    pub(crate) fn standing(&self, found: Found) -> u8 {
+        let is_proven = self.log.segment(found.location().segment).queue == Queue::Main;
+        found.at.slot.uses().max(is_proven.into()) as u8
+    }
+
+    /// Notes a change of an entry's deadline. No entry at all counts as one that lasts.
+    #[inline(always)]
+    fn count_deadline(&mut self, old: Moment, new: Moment) {
+        self.expiring += usize::from(new != Moment::NEVER);
+        self.expiring -= usize::from(old != Moment::NEVER);
     }
 
     /// The entry for `key`, unless it has expired: then it is removed.
@@ -205,11 +224,13 @@ impl Shard {
         key: Key<'_>,
         look: impl FnOnce(Option<&[u8]>) -> R,
     ) -> R {
-        let horizon = if self.has_deadlines() { env.time.horizon() } else { Moment(0) };
+        let has_deadlines = self.has_deadlines();
         let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
             self.counters.misses += 1;
             return look(None);
         };
+        // Here the clock is read while the index line is still on its way.
+        let horizon = if has_deadlines { env.time.horizon() } else { Moment(0) };
         let bytes = self.log.fetch(candidate.location());
         if !self.keeps_usage
             && let Some(value) = entry::plain_value(bytes, key.bytes, horizon)
@@ -299,6 +320,7 @@ impl Shard {
         if self.is_observed {
             self.note_departure(found, cause);
         }
+        self.count_deadline(found.deadline(), Moment::NEVER);
         self.log.kill(found.location(), found.header.size());
         self.index.remove(found.at);
     }

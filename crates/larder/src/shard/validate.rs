@@ -3,11 +3,12 @@
 use super::index::{SegmentId, Tag};
 use super::segment::{Queue, State};
 use super::{Env, Shard};
+use crate::clock::Moment;
 
 impl Shard {
     pub(crate) fn validate(&self, env: &Env) {
         let (mut entries, mut live, mut garbage, mut bytes) = (0, 0, 0, 0);
-        let mut queued = [0; 2];
+        let (mut queued, mut expiring) = ([0; 2], 0);
         for (at, segment) in self.log.segments().iter().enumerate() {
             let id = SegmentId(at as u32);
             if segment.state == State::Vacant {
@@ -19,6 +20,7 @@ impl Shard {
                 assert!(self.index.position(Tag::of(hash), location).is_some(), "not indexed");
                 assert!(header.deadline >= segment.earliest);
                 entries += 1;
+                expiring += usize::from(header.deadline != Moment::NEVER);
                 in_segment += header.size();
             }
             assert!(in_segment > 0, "an empty segment was kept");
@@ -42,6 +44,7 @@ impl Shard {
             let linked: usize = chain.map(|id| self.log.extent(id).len()).sum();
             assert_eq!([linked, self.log.queued(queue)], [queued[queue as usize]; 2]);
         }
+        assert_eq!(expiring, self.expiring);
         let counted = &self.counters;
         let left = counted.evictions + counted.expirations + counted.remove_hits + counted.cleared;
         assert_eq!(counted.writes - counted.overwrites, entries as u64 + left);

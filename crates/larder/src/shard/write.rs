@@ -81,12 +81,50 @@ impl Shard {
         old: Option<Found>,
         claim: Claim,
     ) -> Result<(), Refusal> {
-        let usage_len = self.usage_len();
-        let header = Header::new(key.bytes.len(), usage_len + value.len(), deadline);
+        let header = Header::new(key.bytes.len(), self.usage_len() + value.len(), deadline);
         let at = match old {
             Some(old) => self.place_over(old, header.size(), claim)?,
             None => self.place_new(key, header.size(), claim)?,
         };
+        self.fill(env, at, header, key, value, old);
+        Ok(())
+    }
+
+    /// Stores an entry from a snapshot, in room that is spare. False if the key has a value.
+    pub(crate) fn restore(
+        &mut self,
+        env: &Env,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Moment,
+        standing: u8,
+    ) -> Result<bool, Refusal> {
+        if self.find(env, key).is_some() {
+            return Ok(false);
+        }
+        let header = Header::new(key.bytes.len(), self.usage_len() + value.len(), deadline);
+        let (tag, queue) =
+            (Tag::of(key.hash), if standing > 0 { Queue::Main } else { Queue::Small });
+        self.index.reserve(tag, Claim::Spare)?;
+        let at = self.log.allot(queue, header.size(), 0, Claim::Spare, 0)?;
+        self.index.insert(Slot::new(tag, at, standing.saturating_sub(1).into()));
+        self.fill(env, at, header, key, value, None);
+        Ok(true)
+    }
+
+    /// Writes an entry into the place that was found for it.
+    #[inline(always)]
+    fn fill(
+        &mut self,
+        env: &Env,
+        at: Location,
+        header: Header,
+        key: Key<'_>,
+        value: &[u8],
+        old: Option<Found>,
+    ) {
+        let (usage_len, deadline) = (self.usage_len(), header.deadline);
+        self.count_deadline(old.map_or(Moment::NEVER, Found::deadline), deadline);
         let bytes = self.log.tail_mut(at);
         header.write(bytes);
         if old.is_none_or(|old| old.at.slot.location() != at || old.header.key() != header.key()) {
@@ -105,7 +143,6 @@ impl Shard {
         }
         self.counters.writes += 1;
         self.counters.overwrites += u64::from(old.is_some());
-        Ok(())
     }
 
     #[inline(always)]

@@ -222,6 +222,7 @@ impl Index {
         let new = Table::new(self.charge.pool(), entries, slots, Claim::Overdraft)?;
         self.bytes -= upper.bytes();
         self.tables.pop();
+        self.charge.shrink(&mut self.tables);
         self.mask = self.tables.len().next_power_of_two() - 1;
         self.replace(Self::parent(last), new);
         Ok(())

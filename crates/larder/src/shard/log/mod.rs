@@ -1,11 +1,13 @@
 //! A shard's entries, in segments that wait in two queues.
 
+mod lifecycle;
+
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::entry::{self, Header};
 use super::index::{Location, SegmentId};
-use super::segment::{self, LAST_OFFSET, Queue, Segment, State};
+use super::segment::{LAST_OFFSET, Queue, Segment, State};
 use crate::clock::Moment;
 use crate::memory::{Charge, Claim, Pool, Refusal, Shelf, cpu};
 
@@ -34,6 +36,7 @@ pub(super) struct Log {
     pub grown: usize,
     chains: [Chain; 2],
     bytes: usize,
+    in_use: usize,
     vacant: Option<SegmentId>,
     shards: usize,
     charge: Charge,
@@ -55,6 +58,7 @@ impl Log {
             grown: 0,
             chains: Default::default(),
             bytes: 0,
+            in_use: 0,
             vacant: None,
             shards,
             charge: Charge::new(pool),
@@ -263,113 +267,6 @@ impl Log {
             self.ripe = ripe;
             self.unreported += NEWS;
         }
-    }
-
-    #[cold]
-    fn add_segment(
-        &mut self,
-        queue: Queue,
-        size: usize,
-        claim: Claim,
-        credit: usize,
-    ) -> Result<SegmentId, Refusal> {
-        if self.vacant.is_none() {
-            self.add_record(size)?;
-        }
-        let pool = self.charge.pool();
-        let shared = segment::sizes(size, self.bytes, pool.limit() / self.shards);
-        let state = if shared.is_some() { State::Open } else { State::Solo };
-        let extent = pool.take(shared.unwrap_or(size..=size), claim, credit)?;
-
-        let id = self.vacant.expect("a record is vacant");
-        self.vacant = self.segment(id).newer;
-        self.bytes += extent.len();
-        self.grown += extent.len();
-        self.unreported += NEWS;
-        self.extents.replace(id.index(), Some(extent));
-        self.segments[id.index()] = Segment::new(queue, state);
-        if state == State::Solo {
-            self.enqueue(id, queue);
-        } else {
-            self.open(queue).inspect(|&full| self.seal(full));
-            self.chains[queue as usize].open = Some(id);
-        }
-        Ok(id)
-    }
-
-    fn add_record(&mut self, size: usize) -> Result<(), Refusal> {
-        if self.segments.len() == SegmentId::COUNT {
-            return Err(Refusal::System(size));
-        }
-        self.charge.reserve(&mut self.segments)?;
-        self.extents.extend(&mut self.charge)?;
-        self.vacant = Some(SegmentId(self.segments.len() as u32));
-        self.segments.push(Segment::new(Queue::Small, State::Vacant));
-        Ok(())
-    }
-
-    /// Closes the segment, if it is open, and gives up its unused end.
-    pub(super) fn seal(&mut self, id: SegmentId) {
-        let segment = *self.segment(id);
-        if segment.state == State::Open {
-            self.chains[segment.queue as usize].open = None;
-            self.segments[id.index()].state = State::Sealed;
-            let mut extent = self.extents.replace(id.index(), None).expect("it is open");
-            self.bytes -= extent.len();
-            extent.trim(segment.filled as usize);
-            self.bytes += extent.len();
-            self.extents.replace(id.index(), Some(extent));
-            self.enqueue(id, segment.queue);
-        }
-    }
-
-    /// Sends a sealed segment to the back of `queue`.
-    pub(super) fn requeue(&mut self, id: SegmentId, queue: Queue) {
-        self.dequeue(id);
-        self.enqueue(id, queue);
-    }
-
-    fn enqueue(&mut self, id: SegmentId, queue: Queue) {
-        let len = self.extent(id).len();
-        let chain = &mut self.chains[queue as usize];
-        let older = chain.newest.replace(id);
-        match older {
-            Some(older) => self.segments[older.index()].newer = Some(id),
-            None => chain.oldest = Some(id),
-        }
-        chain.bytes += len;
-        let (segment, stamp) = (&mut self.segments[id.index()], self.charge.pool().stamp());
-        *segment = Segment { queue, stamp, older, newer: None, ..*segment };
-        self.unreported += NEWS;
-    }
-
-    fn dequeue(&mut self, id: SegmentId) {
-        let (Segment { older, newer, queue, .. }, len) = (*self.segment(id), self.extent(id).len());
-        let chain = &mut self.chains[queue as usize];
-        match older {
-            Some(older) => self.segments[older.index()].newer = newer,
-            None => chain.oldest = newer,
-        }
-        match newer {
-            Some(newer) => self.segments[newer.index()].older = older,
-            None => chain.newest = older,
-        }
-        chain.bytes -= len;
-    }
-
-    #[cold]
-    fn free(&mut self, id: SegmentId) {
-        let segment = *self.segment(id);
-        match segment.state {
-            State::Open => self.chains[segment.queue as usize].open = None,
-            _ => self.dequeue(id),
-        }
-        self.filled -= segment.filled as usize;
-        self.bytes -= self.extent(id).len();
-        self.unreported += NEWS;
-        self.extents.replace(id.index(), None);
-        let newer = self.vacant.replace(id);
-        self.segments[id.index()] = Segment { newer, ..Segment::new(segment.queue, State::Vacant) };
     }
 }
 

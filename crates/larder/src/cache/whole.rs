@@ -1,0 +1,67 @@
+//! One atomic step over the whole cache.
+
+use std::ops::ControlFlow;
+
+use super::{Cache, Transaction, iter};
+use crate::stats::Stats;
+use crate::view::EntryView;
+
+impl Cache {
+    /// As [`transaction`](Self::transaction), for every key. All other calls wait until it ends.
+    ///
+    /// ```
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.transaction_all(|all| {
+    ///     all.clear();
+    ///     all.entry("version").set("2", larder::Expiry::Never)
+    /// })?;
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn transaction_all<R>(&self, change: impl FnOnce(&mut Transaction<'_>) -> R) -> R {
+        self.run_locked((0..self.shard_count()).collect(), None, change)
+    }
+}
+
+/// These are for [`Cache::transaction_all`], and panic in any other transaction.
+impl Transaction<'_> {
+    /// As [`Cache::clear`].
+    pub fn clear(&mut self) {
+        let env = &self.engine.env;
+        for at in self.all_shards() {
+            let cleared = self.locks.shard(at).0.take_all(env);
+            if env.listener.is_some() {
+                self.cleared.push((env.time.now(), cleared));
+            }
+        }
+        env.pool.shed(0);
+    }
+
+    /// As [`Cache::stats`].
+    pub fn stats(&mut self) -> Stats {
+        let mut stats = self.engine.blank_stats();
+        self.all_shards().for_each(|at| self.locks.shard(at).0.add_to(&mut stats));
+        stats
+    }
+
+    /// As [`Cache::scan`].
+    pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
+        let engine = self.engine;
+        self.all_shards();
+        iter::advance(engine, cursor, count, |at, from, wanted| {
+            self.locks.shard(at).0.scan(&engine.env, from, wanted, |shard, found| {
+                visit(engine.view(shard, found));
+                ControlFlow::Continue(())
+            })
+        })
+    }
+
+    /// As [`Cache::random_key`].
+    pub fn random_key(&mut self) -> Option<Vec<u8>> {
+        iter::sample(self.engine, |cursor, count, visit| self.scan(cursor, count, visit))
+    }
+
+    fn all_shards(&self) -> std::ops::Range<usize> {
+        assert!(self.named.is_none(), "this call needs a transaction over all keys");
+        0..self.engine.env.shards
+    }
+}

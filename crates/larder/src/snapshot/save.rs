@@ -1,0 +1,116 @@
+use std::io::Write;
+use std::ops::ControlFlow;
+use std::time::{Duration, SystemTime};
+
+use super::blocks::{self, LARGEST_PAYLOAD, Writer};
+use super::records::{END, ENTRIES, LARGE, PIECE, Record};
+use super::{Error, Progress, Summary};
+use crate::calendar::Calendar;
+use crate::clock::Moment;
+use crate::{Cache, EntryView};
+
+/// A block is written once it has this many bytes. A longer value goes in pieces of this size.
+const BLOCK: usize = 256 << 10;
+
+fn head<'a>(entry: EntryView<'a>, calendar: Calendar) -> Record<'a> {
+    let deadline = Some(entry.found.deadline()).filter(|&deadline| deadline != Moment::NEVER);
+    Record {
+        key: entry.key(),
+        value: &[],
+        value_len: entry.value().len(),
+        deadline: deadline.map(|deadline| calendar.unix_millis(deadline)),
+        uses: entry.shard.standing(entry.found),
+    }
+}
+
+/// # Snapshots
+/// See the [`snapshot`](crate::snapshot) module for an example.
+impl Cache {
+    /// Writes a snapshot while other calls go on. It takes about a megabyte of memory, and holds no
+    /// lock while it writes.
+    ///
+    /// Every entry that is unchanged throughout is in it. A key that is written, touched or removed
+    /// meanwhile is either missing or has one whole value, with its expiry, that it had at some
+    /// moment of the save. Different keys may be from different moments, so a snapshot can hold
+    /// half of a transaction. Metadata is not saved.
+    ///
+    /// # Errors
+    /// The writer's.
+    pub fn save(&self, writer: impl Write) -> Result<Summary, Error> {
+        let env = &self.engine.env;
+        let created = env.calendar().unix_millis(env.time.now());
+        let mut out = Writer::start(writer, created)?;
+        let created = SystemTime::UNIX_EPOCH + Duration::from_millis(created);
+        let (mut summary, mut progress) =
+            (Summary::new(blocks::VERSION, created), Progress::start());
+        let (mut cursor, mut block, mut large) = (0, Vec::new(), Vec::new());
+        loop {
+            let (calendar, mut copied) = (env.calendar(), 0);
+            cursor = self.scan_until(cursor, usize::MAX, |shard, found| {
+                let entry = self.engine.view(shard, found);
+                let record = Record { value: entry.value(), ..head(entry, calendar) };
+                // Only entries that share a hash can come after a break, and overfill the block.
+                if record.value_len > BLOCK || block.len() > LARGEST_PAYLOAD / 2 {
+                    copied += BLOCK / 8;
+                    large.push(record.key.to_vec());
+                } else {
+                    summary.count(record.key.len(), record.value_len);
+                    record.write(&mut block);
+                }
+                if block.len() + copied < BLOCK {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                }
+            });
+            if !block.is_empty() {
+                out.block(ENTRIES, &block)?;
+            }
+            for key in large.drain(..) {
+                self.save_large(&key, &mut out, &mut block, &mut summary)?;
+            }
+            block.clear();
+            progress.note("saving", &summary);
+            if cursor == 0 {
+                break;
+            }
+        }
+        out.block(END, &summary.entries.to_le_bytes())?;
+        out.flush()?;
+        Ok(Summary { total_bytes: out.written, ..summary })
+    }
+
+    /// Copies a piece at a time, and gives up with an empty piece if the entry changes in between.
+    fn save_large(
+        &self,
+        key: &[u8],
+        out: &mut Writer<impl Write>,
+        block: &mut Vec<u8>,
+        summary: &mut Summary,
+    ) -> Result<(), Error> {
+        let (watch, calendar) = (self.watch(key), self.engine.env.calendar());
+        block.clear();
+        let start = |entry: EntryView<'_>| {
+            head(entry, calendar).write(block);
+            entry.value().len()
+        };
+        let Some(len) = self.inspect(key, start) else { return Ok(()) };
+        out.block(LARGE, block)?;
+        for start in (0..len).step_by(BLOCK) {
+            block.clear();
+            self.transaction([key], |keys| {
+                if !keys.has_changed(&watch)
+                    && let Some(entry) = keys.entry(key).peek()
+                {
+                    block.extend_from_slice(&entry.value()[start..len.min(start + BLOCK)]);
+                }
+            });
+            out.block(PIECE, block)?;
+            if block.is_empty() {
+                return Ok(());
+            }
+        }
+        summary.count(key.len(), len);
+        Ok(())
+    }
+}
