@@ -7,22 +7,24 @@ mod machine;
 mod metrics;
 mod net;
 mod password;
+mod resp;
 mod serve;
 mod service;
+mod snapshots;
 mod text;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use cli::Command;
+use cli::{Command, Snapshot};
 
 fn main() -> ExitCode {
-    let result = match cli::parse(std::env::args_os().collect()) {
-        Ok(Command::Serve(options)) => {
-            serve::run(&options).map_err(|error| (format!("{error:#}"), 1))
-        }
-        Err(message) => Err((message, 2)),
+    let run = |command| match command {
+        Command::Serve(options) => serve::run(&options),
+        Command::Snapshot(Snapshot::Inspect { file }) => snapshots::inspect(&file),
     };
+    let result = cli::parse(std::env::args_os().collect()).map_err(|message| (message, 2));
+    let result = result.and_then(|command| run(command).map_err(|error| (format!("{error:#}"), 1)));
     let Err((message, code)) = result else { return ExitCode::SUCCESS };
     let _ = writeln!(std::io::stderr(), "larder: {}", text::one_line(&message));
     ExitCode::from(code)

@@ -14,6 +14,8 @@ pub struct Metrics {
     registry: Registry,
     http_requests: IntCounterVec,
     http_latency: Histogram,
+    pub resp_commands: IntCounter,
+    pub resp_errors: IntCounter,
     pub open: IntGaugeVec,
     pub accepted: IntCounterVec,
     pub refused: IntCounterVec,
@@ -46,6 +48,14 @@ impl Metrics {
                 &["method", "code"],
             )?,
             http_latency: register(&registry, Histogram::with_opts(latency))?,
+            resp_commands: register(
+                &registry,
+                IntCounter::new("larder_resp_commands_total", "Redis commands answered."),
+            )?,
+            resp_errors: register(
+                &registry,
+                IntCounter::new("larder_resp_errors_total", "Redis error replies."),
+            )?,
             open: register(&registry, IntGaugeVec::new(open, &["protocol"]))?,
             accepted: counter(
                 "larder_connections_accepted_total",
@@ -61,6 +71,13 @@ impl Metrics {
         })
     }
 
+    pub fn resp_commands(&self, count: u64, errors: u64) {
+        self.resp_commands.inc_by(count);
+        if errors > 0 {
+            self.resp_errors.inc_by(errors);
+        }
+    }
+
     pub fn http_request(&self, method: &hyper::Method, status: hyper::StatusCode, took: Duration) {
         // A client may invent methods, and each label would be kept for good.
         let known =
@@ -73,6 +90,7 @@ impl Metrics {
 /// The cache keeps its own counts, so they are read afresh for each scrape.
 pub fn render(service: &Service) -> Result<String> {
     let (stats, fresh) = (service.cache.stats(), Registry::new());
+    let saves = service.saves();
     let counters = [
         ("hits", "Reads that found a value.", stats.hits),
         ("misses", "Reads that found no value.", stats.misses),
@@ -84,6 +102,8 @@ pub fn render(service: &Service) -> Result<String> {
         ("evictions", "Live entries given up for room.", stats.evictions),
         ("expirations", "Expired entries freed.", stats.expirations),
         ("tag_collisions", "Index matches that were another key.", stats.tag_collisions),
+        ("snapshot_saves", "Snapshots saved.", saves.saves),
+        ("snapshot_failures", "Saves that failed.", saves.failures),
     ];
     for (name, help, count) in counters {
         register(&fresh, IntCounter::new(format!("larder_{name}_total"), help))?.inc_by(count);
@@ -94,6 +114,11 @@ pub fn render(service: &Service) -> Result<String> {
         ("used_bytes", "Memory that counts against the limit.", stats.used_bytes),
         ("max_memory_bytes", "The memory limit, or 0 for none.", stats.max_memory.unwrap_or(0)),
         ("buffered_bytes", "Large requests and replies in flight.", service.budget.used()),
+        (
+            "snapshot_timestamp_seconds",
+            "When the last save ended, or 0.",
+            saves.last_saved.unwrap_or(0) as usize,
+        ),
     ];
     for (name, help, level) in gauges {
         register(&fresh, IntGauge::new(format!("larder_{name}"), help))?

@@ -3,8 +3,9 @@
 use std::fs::OpenOptions;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use larder::Cache;
 use tokio::net::TcpListener;
 use tokio::runtime;
@@ -16,6 +17,7 @@ use crate::machine;
 use crate::net::signals::Signals;
 use crate::net::{self, Protocol, Tasks};
 use crate::service::Service;
+use crate::snapshots::Snapshots;
 
 pub fn run(options: &Serve) -> Result<()> {
     start_log(&options.tuning)?;
@@ -23,11 +25,8 @@ pub fn run(options: &Serve) -> Result<()> {
     let _ = rlimit::increase_nofile_limit(u64::from(options.limits.max_connections.get()) + 1024);
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = options.tuning.threads.map_or(cores, usize::from);
-    let mut runtime = match threads {
-        1 => runtime::Builder::new_current_thread(),
-        _ => runtime::Builder::new_multi_thread(),
-    };
-    let runtime = runtime.worker_threads(threads).enable_all().build();
+    // Even with one thread: slow calls use `block_in_place`, which needs this kind of runtime.
+    let runtime = runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
     let runtime = runtime.context("cannot start the server's threads")?;
     let result = runtime.block_on(serve(options, threads));
     runtime.shutdown_background();
@@ -37,19 +36,56 @@ pub fn run(options: &Serve) -> Result<()> {
 async fn serve(options: &Serve, threads: usize) -> Result<()> {
     let mut signals = Signals::new().context("cannot listen for signals")?;
     let service = Arc::new(Service::new(options, build_cache(options)?)?);
-    let http = net::bind(SocketAddr::new(options.bind, options.port))?;
-    tracing::info!("{}", summary(options, &service, &http, threads)?);
+    let bind = |port| net::bind(SocketAddr::new(options.bind, port));
+    let mut listeners = vec![(bind(options.port)?, Protocol::Http)];
+    if let Some(port) = options.resp_port.0 {
+        listeners.push((bind(port).context("--resp-port")?, Protocol::Resp));
+    }
+    // Clients who connect meanwhile wait in the backlog.
+    tokio::select! {
+        loaded = with_snapshots(&service, Snapshots::load) => loaded?,
+        () = signals.next() => return Ok(()),
+    }
+    tracing::info!("{}", summary(options, &service, &listeners, threads)?);
 
     let tasks = Tasks::default();
-    tasks.listen(http, Protocol::Http, &service);
-    signals.next().await;
+    for (listener, protocol) in listeners {
+        tasks.listen(listener, protocol, &service);
+    }
+    tokio::select! {
+        () = signals.next() => {}
+        () = save_often(&service, options.snapshot_every) => {}
+    }
     tracing::info!("stopping");
     tokio::select! {
         () = tasks.stop() => {}
         () = tokio::time::sleep(options.limits.shutdown_timeout) => tracing::warn!("some requests did not finish in time"),
-        () = signals.next() => tracing::warn!("stopping at once"),
+        () = signals.next() => tracing::warn!("no longer waiting for requests"),
     }
-    Ok(())
+    tokio::select! {
+        saved = with_snapshots(&service, Snapshots::save) => saved,
+        () = signals.next() => bail!("stopped before the snapshot was saved"),
+    }
+}
+
+/// Runs `job` on a thread of its own, if the server has a snapshot file.
+async fn with_snapshots<T: 'static>(
+    service: &Arc<Service>,
+    job: fn(&Snapshots, &Cache) -> Result<T>,
+) -> Result<()> {
+    let service = Arc::clone(service);
+    let run =
+        move || service.snapshots.iter().try_for_each(|file| job(file, &service.cache).map(drop));
+    tokio::task::spawn_blocking(run).await?
+}
+
+async fn save_often(service: &Arc<Service>, interval: Option<Duration>) {
+    let Some(interval) = interval else { return std::future::pending().await };
+    loop {
+        tokio::time::sleep(interval).await;
+        // A failure has been logged and counted, and the next save may do better.
+        let _ = with_snapshots(service, Snapshots::save).await;
+    }
 }
 
 fn build_cache(options: &Serve) -> Result<Cache> {
@@ -69,16 +105,20 @@ fn build_cache(options: &Serve) -> Result<Cache> {
 fn summary(
     options: &Serve,
     service: &Service,
-    http: &TcpListener,
+    listeners: &[(TcpListener, Protocol)],
     threads: usize,
 ) -> Result<String> {
     let secure = if service.tls.is_some() { "s" } else { "" };
+    let url = |(listener, protocol): &(TcpListener, Protocol)| {
+        let scheme = if matches!(protocol, Protocol::Http) { "http" } else { "redis" };
+        Ok(format!("{scheme}{secure}://{}", listener.local_addr()?))
+    };
     Ok(format!(
-        "larder {} serves http{secure}://{} max-memory={} ttl={} max-value-size={} max-buffered={} \
+        "larder {} serves {} max-memory={} ttl={} max-value-size={} max-buffered={} \
          max-connections={} password={} threads={threads} shards={}",
         env!("CARGO_PKG_VERSION"),
-        http.local_addr()?,
-        service.cache.stats().max_memory.map_or("none".into(), show_size),
+        listeners.iter().map(url).collect::<Result<Vec<_>>>()?.join(" "),
+        service.cache.max_memory().map_or("none".into(), show_size),
         options.ttl.0.map_or("none".into(), |ttl| format!("{ttl:?}")),
         show_size(service.max_value_len()),
         show_size(service.budget.limit()),

@@ -1,6 +1,8 @@
 //! What every connection shares.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use larder::{Cache, Expiry};
@@ -8,10 +10,11 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use crate::budget::Budget;
-use crate::cli::{Limits, Serve};
+use crate::cli::{Limits, Serve, units};
 use crate::metrics::Metrics;
 use crate::net;
 use crate::password::Password;
+use crate::snapshots::{self, Snapshots};
 
 pub struct Service {
     pub cache: Cache,
@@ -23,6 +26,11 @@ pub struct Service {
     pub budget: Arc<Budget>,
     pub connections: Arc<Semaphore>,
     pub metrics: Metrics,
+    pub snapshots: Option<Arc<Snapshots>>,
+    pub snapshot_every: Option<Duration>,
+    /// In seconds since 1970.
+    pub started: u64,
+    clients: AtomicU64,
 }
 
 impl Service {
@@ -47,6 +55,10 @@ impl Service {
             budget: Budget::new(limits.max_buffered.unwrap_or((2 * largest).max(64 << 20))),
             connections: Arc::new(Semaphore::new(connections)),
             metrics: Metrics::new()?,
+            snapshots: options.snapshot.as_deref().map(Snapshots::new).transpose()?.map(Arc::new),
+            snapshot_every: options.snapshot_every,
+            started: snapshots::unix_seconds(),
+            clients: AtomicU64::new(0),
             cache,
             limits,
         })
@@ -58,9 +70,18 @@ impl Service {
         set.min(self.cache.max_value_len()).min(self.budget.limit())
     }
 
-    /// Clearing gigabytes takes long enough to stall the other connections of a thread.
-    pub async fn clear(&self) {
-        let cache = self.cache.clone();
-        tokio::task::spawn_blocking(move || cache.clear()).await.expect("clearing does not panic");
+    pub fn next_client_id(&self) -> u64 {
+        self.clients.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub fn saves(&self) -> snapshots::Status {
+        self.snapshots.as_ref().map(|file| *file.status()).unwrap_or_default()
+    }
+
+    /// Blocks until the cache has shrunk.
+    pub fn resize(&self, limit: Option<usize>) -> Result<(), larder::Error> {
+        self.cache.set_max_memory(limit)?;
+        tracing::info!("max-memory is now {}", limit.map_or("none".into(), units::show_size));
+        Ok(())
     }
 }

@@ -47,7 +47,8 @@ fn bigcaches_command_lines_start_it() {
         ),
     ];
     for (line, settings) in lines {
-        let server = Server::from(&mut larder(line));
+        let server = Server::from(larder(line).env_remove("LARDER_RESP_PORT"));
+        assert!(!server.banner.contains("redis://"));
         assert_in_force(&server, settings);
         assert_eq!(server.status("PUT /api/v1/cache/k", "v"), 201);
     }

@@ -112,6 +112,8 @@ fn with_a_certificate_it_speaks_only_tls() {
     send(&mut stream, "GET /api/v1/cache/k", b"");
     assert!(receive(&mut stream).body == value);
 
+    assert_eq!(common::resp::Client::over(secure("rediss")).ask("STRLEN k"), ":1048576");
+
     let mut answer = Vec::new();
     let _ = server.begin("GET /healthz", "").read_to_end(&mut answer);
     assert!(!answer.starts_with(b"HTTP"));

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
+use common::hashers::Fnv;
 use common::{MIB, SECOND, count_held, each_kind, fill, key, seeded, threads, value};
 use larder::snapshot::{self, Error};
 use larder::{Cache, Clock, Eviction, ManualClock, Ttl};
@@ -64,11 +65,18 @@ fn a_smaller_cache_takes_the_entries_in_use_and_reports_the_rest() {
     fill(&source, [100_000], 2 * MIB);
     assert_eq!(count_held(&source, (0..100_000).step_by(4)), 25_000);
     for eviction in [Eviction::Adaptive, Eviction::Fifo] {
-        let cache = Cache::builder().max_memory(4 * MIB).eviction(eviction).build().unwrap();
+        let cache = seeded()
+            .hasher(Fnv::<{ !1 }>::default())
+            .max_memory(4 * MIB)
+            .eviction(eviction)
+            .build()
+            .unwrap();
         let loaded = cache.load(&saved(&source)[..]).unwrap();
         assert_eq!((loaded.entries, loaded.too_large), (cache.len() as u64, 1));
         assert_eq!(loaded.entries + loaded.no_room, 100_000);
-        assert!(cache.stats().used_bytes <= 4 * MIB && loaded.entries > 28_000);
+        // Full, to within the ghosts and the index's slack.
+        assert!((MIB * 36 / 10..4 * MIB).contains(&(cache.len() * 138)), "{:?}", cache.stats());
+        assert!(cache.stats().used_bytes <= 4 * MIB);
         assert_eq!(count_held(&cache, (0..100_000).step_by(4)), 25_000);
         fill(&cache, 200_000..300_000, 100);
         assert_eq!(count_held(&cache, (0..100_000).step_by(4)) == 0, eviction == Eviction::Fifo);

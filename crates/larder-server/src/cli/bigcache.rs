@@ -14,6 +14,10 @@ pub fn is_meant(arguments: &[OsString]) -> bool {
 
 pub fn translate(arguments: &[OsString]) -> Result<Vec<OsString>, String> {
     let mut ours = vec![OsString::from("serve")];
+    // Whoever replaces BigCache's server does not expect a second port to open.
+    if std::env::var_os("LARDER_RESP_PORT").is_none() {
+        ours.push("--resp-port=none".into());
+    }
     let mut arguments = arguments.iter();
     while let Some(argument) = arguments.next() {
         let text = argument.to_string_lossy();

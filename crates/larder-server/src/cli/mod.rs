@@ -22,6 +22,15 @@ use units::OrNone;
 pub enum Command {
     /// Runs the server
     Serve(Box<Serve>),
+    /// Works with snapshot files
+    #[command(subcommand, arg_required_else_help = false)]
+    Snapshot(Snapshot),
+}
+
+#[derive(clap::Subcommand)]
+pub enum Snapshot {
+    /// Verifies a file, and prints its version, age, entries and sizes
+    Inspect { file: PathBuf },
 }
 
 #[derive(Args)]
@@ -32,12 +41,21 @@ pub struct Serve {
     /// The HTTP port; 0 takes any free one
     #[arg(long, env = "LARDER_PORT", default_value = "9090", value_parser = trimmed::<u16>)]
     pub port: u16,
+    /// The port for the Redis protocol; 0 takes any free one, and none turns it off
+    #[arg(long, env = "LARDER_RESP_PORT", value_name = "PORT", default_value = "7788", value_parser = units::port_or_none)]
+    pub resp_port: OrNone<u16>,
     /// The cache's memory limit, or none [default: half of the machine's or container's, up to 8GiB]
     #[arg(long, env = "LARDER_MAX_MEMORY", value_name = "SIZE", value_parser = memory)]
     pub max_memory: Option<OrNone<usize>>,
     /// How long a value written over HTTP lives unless the request says, or none
     #[arg(long, env = "LARDER_TTL", value_name = "TIME", default_value = "10m", value_parser = units::duration_or_none)]
     pub ttl: OrNone<Duration>,
+    /// Loads this file at the start, and saves to it at a clean stop
+    #[arg(long, env = "LARDER_SNAPSHOT", value_name = "FILE")]
+    pub snapshot: Option<PathBuf>,
+    /// Also saves this long after each save ends
+    #[arg(long, env = "LARDER_SNAPSHOT_EVERY", value_name = "TIME", requires = "snapshot", value_parser = units::duration)]
+    pub snapshot_every: Option<Duration>,
 
     #[command(flatten, next_help_heading = "Security")]
     pub security: Security,

@@ -20,6 +20,10 @@ pub fn duration_or_none(text: &str) -> Result<OrNone<Duration>, String> {
     or_none(text, duration)
 }
 
+pub fn port_or_none(text: &str) -> Result<OrNone<u16>, String> {
+    or_none(text, |text| text.trim().parse().map_err(|_| "expected a port up to 65535".into()))
+}
+
 /// A bare number is bytes. `kB` is 1000, and `KiB` 1024.
 pub fn size(text: &str) -> Result<usize, String> {
     let bytes = parse_size::parse_size(spaced(text).trim()).ok().and_then(|n| n.try_into().ok());

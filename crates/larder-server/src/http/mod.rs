@@ -1,5 +1,6 @@
 //! The HTTP service: a connection, and its routes.
 
+mod admin;
 mod guard;
 mod json;
 mod reply;
@@ -79,7 +80,7 @@ async fn route(service: &Service, head: &Parts, body: Incoming) -> Result<Reply,
     if let Some(rest) = under("/api/v1/cache") {
         match (&head.method, &*values::key(rest)?) {
             (&Method::DELETE | &Method::POST, b"clear") => {
-                service.clear().await;
+                tokio::task::block_in_place(|| service.cache.clear());
                 Ok(reply::empty(StatusCode::OK))
             }
             (_, b"clear") => Err(Problem::method("DELETE, POST")),
@@ -100,6 +101,10 @@ async fn route(service: &Service, head: &Parts, body: Incoming) -> Result<Reply,
             (&Method::DELETE, key) => values::delete(service, key),
             _ => Err(Problem::method("GET, HEAD, POST, DELETE")),
         }
+    } else if path == "/api/v1/snapshot" {
+        admin::snapshot(service, head)
+    } else if path == "/api/v1/max-memory" {
+        admin::max_memory(service, head, body).await
     } else {
         page(service, head)
     }

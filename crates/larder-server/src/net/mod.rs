@@ -17,8 +17,8 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::http;
 use crate::service::Service;
+use crate::{http, resp};
 
 /// How many connections over the limit are told so at once. Further ones are just closed.
 const REFUSALS: usize = 64;
@@ -31,12 +31,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 #[derive(Clone, Copy)]
 pub enum Protocol {
     Http,
+    Resp,
 }
 
 impl Protocol {
     pub fn name(self) -> &'static str {
         match self {
             Self::Http => "http",
+            Self::Resp => "resp",
         }
     }
 }
@@ -138,6 +140,8 @@ impl Connection {
         match (self.protocol, self.is_admitted) {
             (Protocol::Http, true) => http::serve(&mut stream, &self.service, &self.stopping).await,
             (Protocol::Http, false) => _ = stream.write_all(http::refusal().as_bytes()).await,
+            (Protocol::Resp, true) => resp::serve(&mut stream, &self.service, &self.stopping).await,
+            (Protocol::Resp, false) => _ = stream.write_all(resp::REFUSAL).await,
         }
         // To close with input unread would reset the connection, and could cost the client its
         // reply. That reply may be what tells it why its upload was not read.

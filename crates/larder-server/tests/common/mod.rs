@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test file uses a part")]
 
 pub mod http;
+pub mod resp;
 
 use std::io::{BufRead, BufReader, Read};
 use std::net::TcpStream;
@@ -26,7 +27,7 @@ pub fn larder_after(prelude: &str, arguments: &str) -> Command {
 }
 
 fn prepared(mut command: Command) -> Command {
-    command.env_clear().env("LARDER_PORT", "0");
+    command.env_clear().env("LARDER_PORT", "0").env("LARDER_RESP_PORT", "0");
     command
 }
 

@@ -83,5 +83,6 @@ pub(super) fn sizes(size: usize, held: usize, share: usize) -> Option<RangeInclu
         return None;
     }
     let best = target / size * size;
-    Some((size * 8).max(4096).min(best)..=best)
+    // A hole too small for any segment is lost until a neighbour is freed.
+    Some((size * 8).max(best / 16).min(best)..=best)
 }

@@ -1,0 +1,79 @@
+#!/usr/bin/env bash
+# Measures Larder beside Redis-compatible servers, each on core 0 with the client on core 1.
+# Usage: redis.sh speed|snapshots SERVER...    where SERVER is a path to larder or redis-server
+set -euo pipefail
+mode=$1
+shift
+port=${PORT:-17788}
+work=$(mktemp -d)
+pid=
+trap '[[ -z $pid ]] || kill -9 "$pid"; rm -rf "$work"' EXIT
+
+cli() { redis-cli -p "$port" "$@"; }
+millis() { date +%s%3N; }
+# Its argument is the client's command; prints the server's processor time in hundredths of a second.
+ticks_during() {
+    local before
+    before=$(awk '{print $14 + $15}' "/proc/$pid/stat")
+    taskset -c 1 "$@" >/dev/null 2>&1
+    awk -v before="$before" '{print $14 + $15 - before}' "/proc/$pid/stat"
+}
+
+start() {
+    local flags=(--bind 127.0.0.1 --port "$port" --save '' --dir "$work")
+    [[ $1 != *larder ]] || flags=(serve --port 0 --resp-port "$port" --snapshot "$work/cache")
+    if cli ping >/dev/null 2>&1; then
+        echo "port $port is taken; set PORT" >&2
+        exit 1
+    fi
+    taskset -c 0 "$1" "${flags[@]}" >/dev/null 2>&1 &
+    pid=$!
+    until [[ $(cli ping 2>/dev/null) == PONG ]]; do
+        kill -0 "$pid"
+        sleep 0.01
+    done
+}
+
+stop() {
+    kill -9 "$pid"
+    wait "$pid" 2>/dev/null || true
+    pid=
+}
+
+speed() {
+    local test command depth count row=
+    for test in set:32:4000000 get:32:4000000 set:1:200000 get:1:200000; do
+        IFS=: read -r command depth count <<<"$test"
+        local client=(redis-benchmark -p "$port" -t "$command" -r 5000000 -d 100 -P "$depth" -n "$count")
+        row+=" $((count / 10 / $(ticks_during "${client[@]}"))) |"
+    done
+    echo "| ${1##*/} |$row $(($(awk '/VmRSS/ {print $2}' "/proc/$pid/status") * 1024 / $(cli dbsize))) |"
+}
+
+snapshots() {
+    local began saved
+    # Ten million keys of 16 bytes, with 100 random bytes each.
+    python3 -c 'import random, sys
+for n in range(10_000_000):
+    sys.stdout.buffer.write(b"*3\r\n$3\r\nSET\r\n$16\r\nkey:%012d\r\n$100\r\n%s\r\n" % (n, random.randbytes(100)))' |
+        cli --pipe >/dev/null
+    began=$(millis)
+    cli save >/dev/null
+    saved=$(($(millis) - began))
+    stop
+    began=$(millis)
+    start "$1"
+    echo "| ${1##*/} | $saved | $(($(millis) - began)) | $(cli dbsize) |"
+}
+
+case $mode in
+speed) echo "| thousands a second of server time | SET, depth 32 | GET, depth 32 | SET | GET | bytes a key |" ;;
+snapshots) echo "| | save, ms | start and load, ms | keys |" ;;
+*) exit 2 ;;
+esac
+for server; do
+    start "$server"
+    if [[ $mode == speed ]]; then speed "$server"; else snapshots "$server"; fi
+    stop
+    rm -f "$work"/*
+done

@@ -1,0 +1,153 @@
+//! What a command's handler works with.
+
+use std::borrow::Cow;
+use std::ops::Index;
+
+use larder::{Cache, Entry, EntryView, Error, Expiry, Stats, Transaction};
+
+use super::output::Output;
+use super::parser::{self, Span};
+use super::session::Session;
+use crate::service::Service;
+
+/// An error reply, starting with its code.
+pub struct Failure(pub Cow<'static, str>);
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+pub const SYNTAX: Failure = Failure(Cow::Borrowed("ERR syntax error"));
+pub const NOT_AN_INTEGER: Failure =
+    Failure(Cow::Borrowed("ERR value is not an integer or out of range"));
+pub const TOO_LARGE: Failure =
+    Failure(Cow::Borrowed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+pub const NO_BUFFER: Failure =
+    Failure(Cow::Borrowed("OOM too many large requests and replies are in flight"));
+
+pub fn fail<T>(text: impl Into<Cow<'static, str>>) -> Outcome<T> {
+    Err(Failure(text.into()))
+}
+
+pub fn wrong_arity<T>(name: &str) -> Outcome<T> {
+    fail(format!("ERR wrong number of arguments for '{name}' command"))
+}
+
+/// The start of a client's word, for an error to quote.
+pub fn quoted(word: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&word[..word.len().min(128)])
+}
+
+pub fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
+pub fn integer(word: &[u8]) -> Outcome<i64> {
+    parser::integer(word).ok_or(NOT_AN_INTEGER)
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NotAnInteger => NOT_AN_INTEGER,
+            Error::Overflow => Self("ERR increment or decrement would overflow".into()),
+            Error::ValueTooLarge { .. } => TOO_LARGE,
+            Error::OutOfMemory { .. } => Self(format!("OOM {error}").into()),
+            _ => Self(format!("ERR {error}").into()),
+        }
+    }
+}
+
+/// A command's name and arguments.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    pub bytes: &'a [u8],
+    pub spans: &'a [Span],
+}
+
+impl<'a> Args<'a> {
+    pub fn len(self) -> usize {
+        self.spans.len()
+    }
+
+    pub fn get(self, at: usize) -> Option<&'a [u8]> {
+        Some(&self.bytes[self.spans.get(at)?.clone()])
+    }
+
+    pub fn from(self, at: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
+        self.spans[at.min(self.len())..].iter().map(|span| &self.bytes[span.clone()])
+    }
+}
+
+impl Index<usize> for Args<'_> {
+    type Output = [u8];
+
+    fn index(&self, at: usize) -> &[u8] {
+        &self.bytes[self.spans[at].clone()]
+    }
+}
+
+pub struct Call<'a, 't> {
+    pub name: &'static str,
+    pub args: Args<'a>,
+    pub db: Db<'a, 't>,
+    pub out: &'a mut Output,
+    pub session: &'a mut Session,
+    pub service: &'a Service,
+}
+
+/// The cache, or inside an EXEC the part of it that is locked.
+pub enum Db<'a, 't> {
+    Open(&'a Cache),
+    Locked(&'a mut Transaction<'t>),
+}
+
+impl Db<'_, '_> {
+    pub fn entry<R>(&mut self, key: &[u8], step: impl FnOnce(&mut Entry<'_>) -> R) -> R {
+        match self {
+            Self::Open(cache) => cache.update(key, step),
+            Self::Locked(keys) => step(&mut keys.entry(key)),
+        }
+    }
+
+    pub fn peek<R>(&mut self, key: &[u8], look: impl FnOnce(EntryView<'_>) -> R) -> Option<R> {
+        self.entry(key, |entry| entry.peek().map(look))
+    }
+
+    pub fn view<R>(&mut self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        match self {
+            Self::Open(cache) => cache.view(key, look),
+            Self::Locked(keys) => keys.entry(key).get().map(|entry| look(entry.value())),
+        }
+    }
+
+    pub fn set(&mut self, key: &[u8], value: &[u8], expiry: Expiry) -> Result<(), Error> {
+        match self {
+            Self::Open(cache) => cache.set_with_expiry(key, value, expiry),
+            Self::Locked(keys) => keys.entry(key).set(value, expiry),
+        }
+    }
+
+    pub fn several<'k, R>(
+        &mut self,
+        keys: impl IntoIterator<Item = &'k [u8]>,
+        step: impl FnOnce(&mut Transaction<'_>) -> R,
+    ) -> R {
+        match self {
+            Self::Open(cache) => cache.transaction(keys, step),
+            Self::Locked(keys) => step(keys),
+        }
+    }
+
+    pub fn scan(&mut self, cursor: u64, count: usize, visit: impl FnMut(EntryView<'_>)) -> u64 {
+        match self {
+            Self::Open(cache) => cache.scan(cursor, count, visit),
+            Self::Locked(all) => all.scan(cursor, count, visit),
+        }
+    }
+
+    pub fn stats(&mut self) -> Stats {
+        match self {
+            Self::Open(cache) => cache.stats(),
+            Self::Locked(all) => all.stats(),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+use super::info::REDIS_VERSION;
+use crate::resp::call::{Call, Outcome, SYNTAX, fail, integer, is, quoted, wrong_arity};
+use crate::resp::session::Session;
+
+pub fn ping(call: &mut Call<'_, '_>) -> Outcome {
+    match call.args.len() {
+        1 => Ok(call.out.status("PONG")),
+        2 => Ok(call.out.bulk(&call.args[1])),
+        _ => wrong_arity(call.name),
+    }
+}
+
+pub fn quit(call: &mut Call<'_, '_>) -> Outcome {
+    call.session.is_closing = true;
+    Ok(call.out.ok())
+}
+
+pub fn reset(call: &mut Call<'_, '_>) -> Outcome {
+    (*call.session, call.out.is_resp3) = (Session::new(call.session.id, call.service), false);
+    Ok(call.out.status("RESET"))
+}
+
+pub fn check_database(word: &[u8]) -> Outcome {
+    match i32::try_from(integer(word)?) {
+        Ok(0) => Ok(()),
+        Ok(_) => fail("ERR DB index is out of range"),
+        Err(_) => fail("ERR value is out of range, value must between -2147483648 and 2147483647"),
+    }
+}
+
+pub fn select(call: &mut Call<'_, '_>) -> Outcome {
+    check_database(&call.args[1]).map(|()| call.out.ok())
+}
+
+fn log_in(call: &mut Call<'_, '_>, user: &[u8], password: &[u8]) -> Outcome {
+    if !call.service.password.as_ref().is_none_or(|ours| ours.admits(password))
+        || user != b"default"
+    {
+        return fail("WRONGPASS invalid username-password pair or user is disabled.");
+    }
+    call.session.is_authenticated = true;
+    Ok(())
+}
+
+pub fn auth(call: &mut Call<'_, '_>) -> Outcome {
+    let args = call.args;
+    match args.len() {
+        2 if call.service.password.is_none() => fail(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        ),
+        2 => log_in(call, b"default", &args[1]),
+        3 => log_in(call, &args[1], &args[2]),
+        _ => Err(SYNTAX),
+    }?;
+    Ok(call.out.ok())
+}
+
+pub fn hello(call: &mut Call<'_, '_>) -> Outcome {
+    let is_resp3 = match call.args.get(1).map(integer) {
+        None => call.out.is_resp3,
+        Some(Ok(version @ 2..=3)) => version == 3,
+        Some(Ok(_)) => return fail("NOPROTO unsupported protocol version"),
+        Some(Err(_)) => return fail("ERR Protocol version is not an integer or out of range"),
+    };
+    let (mut words, mut login, mut name) = (call.args.from(2), None, None);
+    while let Some(word) = words.next() {
+        if is(word, "auth") && words.len() >= 2 {
+            login = words.next().zip(words.next());
+        } else if is(word, "setname") && words.len() >= 1 {
+            name = words.next().map(client_name).transpose()?;
+        } else {
+            return fail(format!("ERR Syntax error in HELLO option '{}'", quoted(word)));
+        }
+    }
+    login.map_or(Ok(()), |(user, password)| log_in(call, user, password))?;
+    if !call.session.is_authenticated {
+        return fail(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+             protocol version at the same time",
+        );
+    }
+    if let Some(name) = name {
+        call.session.name = name;
+    }
+    let out = &mut *call.out;
+    out.is_resp3 = is_resp3;
+    out.map(7);
+    ["server", "redis", "version", REDIS_VERSION, "proto"]
+        .into_iter()
+        .for_each(|word| out.bulk(word));
+    out.integer(2 + u8::from(is_resp3));
+    out.bulk("id");
+    out.integer(call.session.id);
+    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| out.bulk(word));
+    Ok(out.array(0))
+}
+
+fn printable<'a>(word: &'a [u8], what: &str) -> Outcome<&'a [u8]> {
+    if !word.iter().all(u8::is_ascii_graphic) {
+        return fail(format!("ERR {what} cannot contain spaces, newlines or special characters."));
+    }
+    if word.len() > 4096 {
+        fail(format!("ERR {what} cannot be longer than 4096 bytes."))
+    } else {
+        Ok(word)
+    }
+}
+
+fn client_name(word: &[u8]) -> Outcome<Option<Vec<u8>>> {
+    Ok(Some(printable(word, "Client names")?.to_vec()).filter(|name| !name.is_empty()))
+}
+
+pub fn id(call: &mut Call<'_, '_>) -> Outcome {
+    Ok(call.out.integer(call.session.id))
+}
+
+pub fn name(call: &mut Call<'_, '_>) -> Outcome {
+    Ok(call.out.optional(call.session.name.as_deref()))
+}
+
+pub fn set_name(call: &mut Call<'_, '_>) -> Outcome {
+    call.session.name = client_name(&call.args[2])?;
+    Ok(call.out.ok())
+}
+
+pub fn set_info(call: &mut Call<'_, '_>) -> Outcome {
+    let Some(field) = ["lib-name", "lib-ver"].into_iter().find(|name| is(&call.args[2], name))
+    else {
+        return fail(format!("ERR Unrecognized option '{}'", quoted(&call.args[2])));
+    };
+    let value = printable(&call.args[3], field)?;
+    tracing::debug!("client {} has {field} {}", call.session.id, quoted(value));
+    Ok(call.out.ok())
+}

@@ -1,0 +1,10 @@
+//! The handlers. Replies, the order of checks and error texts are those of Redis 7.0, because
+//! clients depend on them.
+#![allow(clippy::unit_arg, reason = "a handler ends with `Ok(write the reply)`")]
+
+pub mod connection;
+pub mod expiry;
+pub mod info;
+pub mod keys;
+pub mod server;
+pub mod strings;
