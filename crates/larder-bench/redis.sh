@@ -53,6 +53,7 @@ speed() {
 snapshots() {
     local began saved
     # Ten million keys of 16 bytes, with 100 random bytes each.
+    # shellcheck disable=SC2016 # The dollars are the protocol's.
     python3 -c 'import random, sys
 for n in range(10_000_000):
     sys.stdout.buffer.write(b"*3\r\n$3\r\nSET\r\n$16\r\nkey:%012d\r\n$100\r\n%s\r\n" % (n, random.randbytes(100)))' |

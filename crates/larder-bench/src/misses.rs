@@ -24,7 +24,7 @@ const MOKA_EXTRA: usize = 317;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Holds files named *.txt or *.txt.gz, with lines "<key> <value size, or 0>"
+    /// Holds files named *.txt or *.txt.gz, with a key and its value's size, or 0, on each line
     folder: PathBuf,
     /// The limit, as a percentage of all distinct keys and values; at least 1 MiB
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..=100))]
