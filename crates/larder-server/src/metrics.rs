@@ -13,6 +13,8 @@ use crate::service::Service;
 pub struct Metrics {
     registry: Registry,
     http_requests: IntCounterVec,
+    /// The commonest of `http_requests`, found without hashing its labels.
+    http_hits: IntCounter,
     http_latency: Histogram,
     pub resp_commands: IntCounter,
     pub resp_errors: IntCounter,
@@ -41,12 +43,11 @@ impl Metrics {
         )
         .buckets(vec![1e-5, 1e-4, 1e-3, 5e-3, 0.01, 0.1, 0.4, 1.0, 10.0]);
         let open = Opts::new("larder_connections", "Connections that are open.");
+        let http_requests =
+            counter("larder_http_requests_total", "HTTP requests answered.", &["method", "code"])?;
         Ok(Self {
-            http_requests: counter(
-                "larder_http_requests_total",
-                "HTTP requests answered.",
-                &["method", "code"],
-            )?,
+            http_hits: http_requests.with_label_values(&["GET", "200"]),
+            http_requests,
             http_latency: register(&registry, Histogram::with_opts(latency))?,
             resp_commands: register(
                 &registry,
@@ -79,11 +80,14 @@ impl Metrics {
     }
 
     pub fn http_request(&self, method: &hyper::Method, status: hyper::StatusCode, took: Duration) {
+        self.http_latency.observe(took.as_secs_f64());
+        if method == hyper::Method::GET && status == hyper::StatusCode::OK {
+            return self.http_hits.inc();
+        }
         // A client may invent methods, and each label would be kept for good.
         let known =
             ["GET", "PUT", "POST", "DELETE", "HEAD"].into_iter().find(|known| method == known);
         self.http_requests.with_label_values(&[known.unwrap_or("other"), status.as_str()]).inc();
-        self.http_latency.observe(took.as_secs_f64());
     }
 }
 

@@ -58,14 +58,14 @@ pub fn refusal() -> String {
 }
 
 async fn answer(service: &Service, request: Request<Incoming>) -> Result<Reply, Infallible> {
-    let (start, (head, body)) = (Instant::now(), request.into_parts());
-    let reply = route(service, &head, body).await.unwrap_or_else(Problem::into_reply);
+    let (start, (mut head, body)) = (Instant::now(), request.into_parts());
+    let reply = route(service, &mut head, body).await.unwrap_or_else(Problem::into_reply);
     service.metrics.http_request(&head.method, reply.status(), start.elapsed());
     tracing::trace!("{} {:?} {}", head.method, head.uri.path(), reply.status().as_u16());
     Ok(reply)
 }
 
-async fn route(service: &Service, head: &Parts, body: Incoming) -> Result<Reply, Problem> {
+async fn route(service: &Service, head: &mut Parts, body: Incoming) -> Result<Reply, Problem> {
     let path = head.uri.path();
     guard::check_size(head, service.limits.max_header_size)?;
     if let Some(password) = service.password.as_ref().filter(|_| path != "/healthz") {
@@ -84,7 +84,7 @@ async fn route(service: &Service, head: &Parts, body: Incoming) -> Result<Reply,
                 Ok(reply::empty(StatusCode::OK))
             }
             (_, b"clear") => Err(Problem::method("DELETE, POST")),
-            (&Method::GET | &Method::HEAD, key) => values::get(service, head, key, Format::Bytes),
+            (&Method::GET | &Method::HEAD, key) => values::get(service, &head.method, &mut head.headers, key, Format::Bytes),
             (&Method::PUT, key) => values::put(service, head, key, body).await,
             (&Method::DELETE, b"") => Err(Problem::not_found()),
             (&Method::DELETE, key) => values::delete(service, key),
@@ -96,7 +96,7 @@ async fn route(service: &Service, head: &Parts, body: Incoming) -> Result<Reply,
                 values::post(service, head, None, body).await
             }
             (_, b"") if path == "/cache" => Err(Problem::method("POST")),
-            (&Method::GET | &Method::HEAD, key) => values::get(service, head, key, Format::Json),
+            (&Method::GET | &Method::HEAD, key) => values::get(service, &head.method, &mut head.headers, key, Format::Json),
             (&Method::POST, key) => values::post(service, head, Some(key), body).await,
             (&Method::DELETE, key) => values::delete(service, key),
             _ => Err(Problem::method("GET, HEAD, POST, DELETE")),

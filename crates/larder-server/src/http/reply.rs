@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::StatusCode;
-use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::budget::Exhausted;
 
@@ -20,10 +20,16 @@ pub fn empty(status: StatusCode) -> Reply {
 }
 
 pub fn content(content_type: &'static str, body: impl Into<Bytes>) -> Reply {
-    let mut reply = Reply::new(Full::new(body.into()));
-    let headers = reply.headers_mut();
+    content_in(HeaderMap::new(), content_type, body.into())
+}
+
+/// As [`content`], in the memory of a request's headers. Hyper then reuses it for the next request.
+pub fn content_in(mut headers: HeaderMap, content_type: &'static str, body: Bytes) -> Reply {
+    headers.clear();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    let mut reply = Reply::new(Full::new(body));
+    *reply.headers_mut() = headers;
     reply
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use hyper::header::{self, HeaderName};
+use hyper::header::{self, HeaderMap, HeaderName};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 use larder::Expiry;
@@ -29,6 +29,9 @@ pub enum Format {
 
 /// The key that the rest of a path stands for.
 pub fn key(rest: &str) -> Result<Cow<'_, [u8]>, Problem> {
+    if !rest.as_bytes().contains(&b'%') {
+        return Ok(rest.as_bytes().into());
+    }
     let is_escape = |after: &str| {
         after.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit))
     };
@@ -45,8 +48,8 @@ fn named(key: &[u8]) -> Result<&[u8], Problem> {
     if key.is_empty() { Err(Problem::bad("bad_key", "the key is empty")) } else { Ok(key) }
 }
 
-pub fn get(service: &Service, head: &Parts, key: &[u8], format: Format) -> Result<Reply, Problem> {
-    let needs_bytes = head.method != Method::HEAD || format == Format::Json;
+pub fn get(service: &Service, method: &Method, headers: &mut HeaderMap, key: &[u8], format: Format) -> Result<Reply, Problem> {
+    let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
     let (len, ttl) = service.cache.update(named(key)?, |entry| {
         let entry = entry.get().ok_or_else(Problem::not_found)?;
@@ -56,8 +59,8 @@ pub fn get(service: &Service, head: &Parts, key: &[u8], format: Format) -> Resul
         Ok::<_, Problem>((entry.value().len(), entry.ttl()))
     })?;
     let content_type = if format == Format::Json && json::is_json(&value) { JSON } else { BYTES };
-    let mut reply = reply::content(content_type, value.into_bytes());
-    if head.method == Method::HEAD {
+    let mut reply = reply::content_in(std::mem::take(headers), content_type, value.into_bytes());
+    if method == Method::HEAD {
         reply.headers_mut().insert(header::CONTENT_LENGTH, len.into());
     }
     if let Some(ttl) = ttl {

@@ -3,7 +3,7 @@
 //! An exchange begins with the first byte of a request and ends when a reply has been flushed. Only
 //! waiting can time out, and the one timer is moved only when it fires, not for each request.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -22,22 +22,21 @@ pub struct Timed<S> {
     exchange_limit: Duration,
     in_exchange: bool,
     has_written: bool,
-    /// When the exchange, or the silence, began.
-    since: Instant,
+    /// When the exchange, or the silence, first had to wait. Most exchanges never do.
+    since: Option<Instant>,
     timer: Pin<Box<Sleep>>,
 }
 
 impl<S: Unpin> Timed<S> {
     pub fn new(stream: S, limits: &Limits) -> Self {
-        let since = Instant::now();
         Self {
             stream,
             idle_limit: limits.idle_timeout.0.unwrap_or(LONGEST).min(LONGEST),
             exchange_limit: limits.request_timeout.min(LONGEST),
             in_exchange: false,
             has_written: false,
-            since,
-            timer: Box::pin(tokio::time::sleep_until(since)),
+            since: None,
+            timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
         }
     }
 
@@ -47,9 +46,10 @@ impl<S: Unpin> Timed<S> {
         poll: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         while poll.is_pending() {
+            let since = *self.since.get_or_insert_with(Instant::now);
             ready!(self.timer.as_mut().poll(context));
             let limit = if self.in_exchange { self.exchange_limit } else { self.idle_limit };
-            let (now, deadline) = (Instant::now(), self.since + limit);
+            let (now, deadline) = (Instant::now(), since + limit);
             if now >= deadline {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
@@ -61,7 +61,7 @@ impl<S: Unpin> Timed<S> {
 
     fn begin_exchange(&mut self) {
         if !self.in_exchange {
-            (self.in_exchange, self.since) = (true, Instant::now());
+            (self.in_exchange, self.since) = (true, None);
         }
     }
 
@@ -101,7 +101,13 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Timed<S> {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let poll = self.writing().poll_write_vectored(context, slices);
+        // A copy of a small reply costs less than the system's longer path for several slices.
+        let mut joined = io::Cursor::new([0; 1024]);
+        let poll = if slices.iter().try_for_each(|slice| joined.write_all(slice)).is_ok() {
+            self.writing().poll_write(context, &joined.get_ref()[..joined.position() as usize])
+        } else {
+            self.writing().poll_write_vectored(context, slices)
+        };
         self.limited(context, poll)
     }
 
@@ -112,7 +118,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Timed<S> {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(context);
         if poll.is_ready() && std::mem::take(&mut self.has_written) {
-            (self.in_exchange, self.since) = (false, Instant::now());
+            (self.in_exchange, self.since) = (false, None);
         }
         self.limited(context, poll)
     }
