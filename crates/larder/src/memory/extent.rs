@@ -36,16 +36,9 @@ impl Extent {
         self.start.as_ptr()
     }
 
-    #[inline(always)]
-    pub(crate) fn lines(&self) -> &[Line] {
-        // SAFETY: as for `deref`; the start is aligned to `UNIT`, and any bits are a valid `Line`.
-        unsafe { slice::from_raw_parts(self.start.as_ptr().cast(), self.len() / size_of::<Line>()) }
-    }
-
-    #[inline(always)]
     pub(crate) fn lines_mut(&mut self) -> &mut [Line] {
         let count = self.len() / size_of::<Line>();
-        // SAFETY: as for `lines`, and `&mut self` makes the access exclusive.
+        // SAFETY: as for `deref_mut`; the start is aligned to `UNIT`, and any bits are a `Line`.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr().cast(), count) }
     }
 

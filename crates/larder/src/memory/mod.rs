@@ -7,6 +7,9 @@ pub(crate) mod cpu;
 #[allow(unsafe_code)]
 mod extent;
 mod max_tree;
+#[cfg(not(larder_shuttle))]
+#[allow(unsafe_code)]
+pub(crate) mod mutex;
 #[allow(unsafe_code)]
 pub(crate) mod os;
 mod pool;

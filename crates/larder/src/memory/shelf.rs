@@ -5,10 +5,12 @@
 
 use std::slice;
 
-use super::{Charge, Extent, Refusal, UNIT};
+use super::{Charge, Extent, Line, Refusal, UNIT};
 
 /// The bits of an address above those that an extent's alignment leaves zero.
 const ADDRESS: usize = !(UNIT - 1);
+/// A longer extent is listed with this length.
+const MOST_UNITS: usize = !ADDRESS;
 
 #[repr(C)]
 pub(crate) struct Shelf {
@@ -23,6 +25,11 @@ unsafe impl Send for Shelf {}
 impl Shelf {
     pub(crate) fn new() -> Self {
         Self { starts: Vec::new(), extents: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.starts.len()
     }
 
     /// Adds an empty place at the end.
@@ -43,7 +50,7 @@ impl Shelf {
 
     pub(crate) fn replace(&mut self, at: usize, extent: Option<Extent>) -> Option<Extent> {
         self.starts[at] = extent.as_ref().map_or(std::ptr::null_mut(), |extent| {
-            extent.start().map_addr(|address| address | (extent.len() / UNIT).min(!ADDRESS))
+            extent.start().map_addr(|address| address | (extent.len() / UNIT).min(MOST_UNITS))
         });
         std::mem::replace(&mut self.extents[at], extent)
     }
@@ -79,6 +86,41 @@ impl Shelf {
         let (start, len) = self.front_parts(at, offset);
         // SAFETY: as for `front`, and `&mut self` makes the access exclusive.
         unsafe { slice::from_raw_parts_mut(start, len) }
+    }
+
+    /// The whole extent. Empty if there is none, or no such place.
+    #[inline(always)]
+    pub(crate) fn lines(&self, at: usize) -> &[Line] {
+        let (start, count) = self.line_parts(at);
+        // SAFETY: as for `front`; the start is aligned to `UNIT`, and any bits are a valid `Line`.
+        unsafe { slice::from_raw_parts(start, count) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn lines_mut(&mut self, at: usize) -> &mut [Line] {
+        let (start, count) = self.line_parts(at);
+        // SAFETY: as for `lines`, and `&mut self` makes the access exclusive.
+        unsafe { slice::from_raw_parts_mut(start, count) }
+    }
+
+    #[inline(always)]
+    fn line_parts(&self, at: usize) -> (*mut Line, usize) {
+        let start = self.starts.get(at).copied().unwrap_or_default();
+        match start.addr() & !ADDRESS {
+            units @ 1..MOST_UNITS => (
+                start.map_addr(|address| address & ADDRESS).cast(),
+                units * (UNIT / size_of::<Line>()),
+            ),
+            _ => self.odd_line_parts(at),
+        }
+    }
+
+    #[cold]
+    fn odd_line_parts(&self, at: usize) -> (*mut Line, usize) {
+        match self.extents.get(at) {
+            Some(Some(extent)) => (extent.start().cast(), extent.len() / size_of::<Line>()),
+            _ => (std::ptr::dangling_mut(), 0),
+        }
     }
 
     #[inline(always)]

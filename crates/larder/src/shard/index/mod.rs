@@ -11,20 +11,22 @@ use std::sync::Arc;
 
 use slot::Candidate;
 pub(crate) use slot::{Location, Rank, SegmentId, Slot, Tag};
-use table::{Cell, Table};
+use table::{Cell, Table, TableMut};
 
-use crate::memory::{Charge, Claim, Pool, Refusal};
+use crate::memory::{Charge, Claim, Extent, Pool, Refusal, Shelf};
 
 /// The mean number of entries in a table at which the next one splits.
-const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 2048 };
+const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 1024 };
 /// Leaves enough of the tag to choose a line.
 const MAX_TABLES: usize = 1 << 19;
 
 #[repr(C)]
 pub(crate) struct Index {
-    tables: Vec<Table>,
     /// One less than the least power of two that is above every place in `tables`.
     mask: usize,
+    tables: Shelf,
+    /// The number of slots in each table.
+    lens: Vec<u32>,
     len: usize,
     bytes: usize,
     charge: Charge,
@@ -40,7 +42,7 @@ pub(crate) struct Position {
 
 impl Index {
     pub(crate) fn new(pool: &Arc<Pool>) -> Self {
-        Self { tables: Vec::new(), mask: 0, len: 0, bytes: 0, charge: Charge::new(pool) }
+        Self { tables: Shelf::new(), lens: Vec::new(), mask: 0, len: 0, bytes: 0, charge: Charge::new(pool) }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -57,18 +59,37 @@ impl Index {
         std::hint::select_unpredictable(split < self.tables.len(), split, split & self.mask >> 1)
     }
 
+    #[inline(always)]
+    fn table(&self, place: usize) -> Table<'_> {
+        Table(self.tables.lines(place))
+    }
+
+    #[inline(always)]
+    fn table_mut(&mut self, place: usize) -> TableMut<'_> {
+        TableMut(self.tables.lines_mut(place))
+    }
+
+    #[inline(always)]
+    fn len_of(&self, place: usize) -> usize {
+        self.lens.get(place).map_or(0, |&len| len as usize)
+    }
+
+    #[inline(always)]
+    fn is_crowded(&self, place: usize) -> bool {
+        self.table(place).is_crowded(self.len_of(place))
+    }
+
     /// The first slot with this tag, which is nearly always the only one.
     #[inline(always)]
     pub(crate) fn first(&mut self, tag: Tag) -> Option<Candidate<'_>> {
-        let place = self.place(tag);
-        self.tables.get_mut(place)?.first(tag)
+        self.table_mut(self.place(tag)).first(tag)
     }
 
     /// Where a search starts, for prefetching. The line after is worth fetching too: one search in
     /// ten goes on to it, and so do many removals.
     #[inline(always)]
     pub(crate) fn address(&self, tag: Tag) -> *const u8 {
-        self.tables.get(self.place(tag)).map_or(std::ptr::null(), |table| table.address(tag))
+        self.table(self.place(tag)).address(tag)
     }
 
     /// Offers each slot with this tag to `accept`, until it takes one.
@@ -79,7 +100,7 @@ impl Index {
         mut accept: impl FnMut(Slot) -> Option<R>,
     ) -> Option<(Position, R)> {
         let place = self.place(tag);
-        let (cell, (slot, result)) = self.tables.get(place)?.find(
+        let (cell, (slot, result)) = self.table(place).find(
             tag,
             #[inline(always)]
             |slot| Some((slot, accept(slot)?)),
@@ -95,31 +116,33 @@ impl Index {
 
     #[inline(always)]
     pub(crate) fn set(&mut self, at: Position, slot: Slot) {
-        self.tables[at.table as usize].set(at.cell, slot);
+        self.table_mut(at.table as usize).set(at.cell, slot);
     }
 
     /// Prepares for one [`Self::insert`] with this tag.
     #[inline(always)]
     pub(crate) fn reserve(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
-        let roomy = self.tables.get(self.place(tag)).is_some_and(|table| !table.is_crowded());
+        let roomy = !self.is_crowded(self.place(tag));
         if roomy && !self.wants_split() { Ok(()) } else { self.grow(tag, claim) }
     }
 
     #[inline(always)]
     pub(crate) fn insert(&mut self, slot: Slot) {
         let place = self.place(slot.tag());
-        self.tables[place].insert(slot);
+        self.table_mut(place).insert(slot);
+        self.lens[place] += 1;
         self.len += 1;
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, at: Position) {
-        let table = &mut self.tables[at.table as usize];
-        table.remove(at.cell);
+        let place = at.table as usize;
+        self.table_mut(place).remove(at.cell);
+        self.lens[place] -= 1;
         self.len -= 1;
-        if table.is_sparse() || self.wants_merge() {
+        if self.table(place).is_sparse(self.len_of(place)) || self.wants_merge() {
             // If the system has no memory for a smaller table, the larger one still works.
-            let _ = self.shrink(at.table as usize);
+            let _ = self.shrink(place);
         }
     }
 
@@ -127,14 +150,14 @@ impl Index {
     /// fewer at the end of a table.
     pub(crate) fn run_from(&self, from: Rank, wanted: usize) -> (Vec<Slot>, Rank) {
         let place = self.place(Tag(from.0.reverse_bits()));
-        let Some(table) = self.tables.get(place) else { return (Vec::new(), Rank::END) };
+        let Some(&len) = self.lens.get(place) else { return (Vec::new(), Rank::END) };
         let half = self.mask.div_ceil(2);
         let is_unsplit = place < half && place + half >= self.tables.len();
         let span = Rank::END.0 >> (self.mask.count_ones() - u32::from(is_unsplit));
-        let stride = (u64::from(span) * wanted as u64 / table.len().max(1) as u64).min(span.into());
+        let stride = (u64::from(span) * wanted as u64 / u64::from(len.max(1))).min(span.into());
         let end = Rank((from.0 + stride as u32 + 1).min((from.0 / span + 1) * span));
-        let mut slots = Vec::with_capacity(wanted.min(table.len()) * 5 / 4);
-        let within = table.slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
+        let mut slots = Vec::with_capacity(wanted.min(len as usize) * 5 / 4);
+        let within = self.table(place).slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
         within.for_each(|slot| slots.push(slot));
         slots.sort_unstable_by_key(|slot| slot.tag().rank());
         (slots, end)
@@ -144,16 +167,14 @@ impl Index {
     pub(crate) fn presize(&mut self, entries: usize) -> Result<(), Refusal> {
         let count = entries.div_ceil(TABLE_ENTRIES).next_power_of_two().min(MAX_TABLES);
         while entries > 0 && self.tables.len() < count {
-            self.charge.reserve(&mut self.tables)?;
-            let none = std::iter::empty();
-            self.push(Table::new(self.charge.pool(), entries / count, none, Claim::Ordinary)?);
+            self.push_empty(entries / count, Claim::Ordinary)?;
         }
         Ok(())
     }
 
     #[cfg(test)]
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.tables.iter().flat_map(Table::slots)
+        (0..self.tables.len()).flat_map(|place| self.table(place).slots())
     }
 
     #[inline(always)]
@@ -168,15 +189,13 @@ impl Index {
 
     #[cold]
     fn grow(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
-        if self.tables.is_empty() {
-            self.charge.reserve(&mut self.tables)?;
-            let first = Table::new(self.charge.pool(), 0, std::iter::empty(), claim)?;
-            self.push(first);
+        if self.lens.is_empty() {
+            self.push_empty(0, claim)?;
         } else if self.wants_split() {
             self.split(claim)?;
         }
         let place = self.place(tag);
-        if self.tables[place].is_crowded() {
+        if self.is_crowded(place) {
             self.rebuild(place, claim)?;
         }
         Ok(())
@@ -188,9 +207,9 @@ impl Index {
     }
 
     fn rebuild(&mut self, place: usize, claim: Claim) -> Result<(), Refusal> {
-        let old = &self.tables[place];
-        let new = Table::new(self.charge.pool(), old.len(), old.slots(), claim)?;
-        self.replace(place, new);
+        let len = self.len_of(place);
+        let new = table::build(self.charge.pool(), len, self.table(place).slots(), claim)?;
+        self.replace(place, Some(new), len);
         Ok(())
     }
 
@@ -200,43 +219,51 @@ impl Index {
     }
 
     fn split(&mut self, claim: Claim) -> Result<(), Refusal> {
-        self.charge.reserve(&mut self.tables)?;
         let place = Self::parent(self.tables.len());
-        let old = &self.tables[place];
-        let bit = self.tables.len().ilog2();
+        let (old, bit) = (self.table(place), self.tables.len().ilog2());
         let half = |side| old.slots().filter(move |slot| slot.tag().bits() >> bit & 1 == side);
-        let (pool, count) = (self.charge.pool(), half(1).count());
-        let lower = Table::new(pool, old.len() - count, half(0), claim)?;
+        let (pool, upper_len) = (self.charge.pool(), half(1).count());
+        let lower_len = self.len_of(place) - upper_len;
+        let lower = table::build(pool, lower_len, half(0), claim)?;
         // A step may be refused only once, or making room for the part refused would not be enough.
-        let upper = Table::new(pool, count, half(1), Claim::Overdraft)?;
-        self.replace(place, lower);
-        self.push(upper);
+        let upper = table::build(pool, upper_len, half(1), Claim::Overdraft)?;
+        self.push(upper, upper_len)?;
+        self.replace(place, Some(lower), lower_len);
         Ok(())
     }
 
     fn merge(&mut self) -> Result<(), Refusal> {
         let last = self.tables.len() - 1;
-        let (lower, upper) = (&self.tables[Self::parent(last)], &self.tables[last]);
-        let entries = lower.len() + upper.len();
-        let slots = lower.slots().chain(upper.slots());
-        let new = Table::new(self.charge.pool(), entries, slots, Claim::Overdraft)?;
-        self.bytes -= upper.bytes();
-        self.tables.pop();
-        self.charge.shrink(&mut self.tables);
-        self.mask = self.tables.len().next_power_of_two() - 1;
-        self.replace(Self::parent(last), new);
+        let place = Self::parent(last);
+        let len = self.len_of(place) + self.len_of(last);
+        let slots = self.table(place).slots().chain(self.table(last).slots());
+        let new = table::build(self.charge.pool(), len, slots, Claim::Overdraft)?;
+        self.replace(place, Some(new), len);
+        self.replace(last, None, 0);
+        self.tables.truncate(last, &mut self.charge);
+        self.lens.pop();
+        self.charge.shrink(&mut self.lens);
+        self.mask = last.next_power_of_two() - 1;
         Ok(())
     }
 
-    fn push(&mut self, table: Table) {
-        self.bytes += table.bytes();
-        self.tables.push(table);
-        self.mask = self.tables.len().next_power_of_two() - 1;
+    fn push_empty(&mut self, room: usize, claim: Claim) -> Result<(), Refusal> {
+        self.push(table::build(self.charge.pool(), room, std::iter::empty(), claim)?, 0)
     }
 
-    fn replace(&mut self, place: usize, table: Table) {
-        self.bytes = self.bytes + table.bytes() - self.tables[place].bytes();
-        self.tables[place] = table;
+    fn push(&mut self, table: Extent, len: usize) -> Result<(), Refusal> {
+        self.charge.reserve(&mut self.lens)?;
+        self.tables.extend(&mut self.charge)?;
+        self.lens.push(0);
+        self.replace(self.tables.len() - 1, Some(table), len);
+        self.mask = self.tables.len().next_power_of_two() - 1;
+        Ok(())
+    }
+
+    fn replace(&mut self, place: usize, table: Option<Extent>, len: usize) {
+        self.bytes += table.as_deref().map_or(0, <[u8]>::len);
+        self.bytes -= self.tables.replace(place, table).map_or(0, |old| old.len());
+        self.lens[place] = len as u32;
     }
 }
 

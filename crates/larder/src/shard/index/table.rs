@@ -11,10 +11,11 @@ use crate::memory::{Claim, Extent, Line, Pool, Refusal, cpu};
 
 const LANES: usize = 8;
 
-pub(super) struct Table {
-    extent: Extent,
-    len: u32,
-}
+/// A table's lines, borrowed. With none, every search fails.
+#[derive(Clone, Copy)]
+pub(super) struct Table<'a>(pub &'a [Line]);
+
+pub(super) struct TableMut<'a>(pub &'a mut [Line]);
 
 /// A place in a table: the line times eight, plus the lane.
 #[derive(Clone, Copy, Debug)]
@@ -51,81 +52,72 @@ fn slot_in(line: &Line, lane: usize) -> Slot {
     Slot { upper: line[0][lane], lower: line[1][lane] }
 }
 
-impl Table {
-    /// A table of `slots`, of a size that `entries` fill to two thirds: twelve bytes each.
-    pub(super) fn new(
-        pool: &Arc<Pool>,
-        entries: usize,
-        slots: impl Iterator<Item = Slot>,
-        claim: Claim,
-    ) -> Result<Self, Refusal> {
-        let bytes = entries.max(1) * 12;
-        let mut extent = pool.take(bytes..=bytes, claim, 0)?;
-        extent.fill(0);
-        let mut table = Self { extent, len: 0 };
-        // Counting is far quicker than reading back a line that was just written.
-        let mut taken = [0_u8; 1024];
-        if table.extent.lines().len() > taken.len() {
-            slots.for_each(|slot| table.insert(slot));
-            return Ok(table);
+/// A table of `slots`, of a size that `entries` fill to two thirds: twelve bytes each.
+pub(super) fn build(
+    pool: &Arc<Pool>,
+    entries: usize,
+    slots: impl Iterator<Item = Slot>,
+    claim: Claim,
+) -> Result<Extent, Refusal> {
+    let bytes = entries.max(1) * 12;
+    let mut extent = pool.take(bytes..=bytes, claim, 0)?;
+    extent.fill(0);
+    let mut table = TableMut(extent.lines_mut());
+    // Counting is far quicker than reading back a line that was just written.
+    let mut taken = [0_u8; 1024];
+    if table.0.len() > taken.len() {
+        slots.for_each(|slot| table.insert(slot));
+        return Ok(extent);
+    }
+    slots.for_each(|slot| {
+        let mut at = table.read().home(slot.tag());
+        while usize::from(taken[at]) == LANES {
+            at = table.read().after(at);
         }
-        slots.for_each(|slot| {
-            let mut at = table.home(slot.tag());
-            while usize::from(taken[at]) == LANES {
-                at = table.after(at);
-            }
-            table.set(Cell::new(at, taken[at].into()), slot);
-            taken[at] += 1;
-            table.len += 1;
-        });
-        Ok(table)
-    }
+        table.set(Cell::new(at, taken[at].into()), slot);
+        taken[at] += 1;
+    });
+    Ok(extent)
+}
 
-    pub(super) fn len(&self) -> usize {
-        self.len as usize
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.extent.len()
-    }
-
+impl<'a> Table<'a> {
     /// Four fifths full: ten bytes an entry. Beyond that, searches lengthen quickly.
     #[inline(always)]
-    pub(super) fn is_crowded(&self) -> bool {
-        self.len() * 10 >= self.bytes()
+    pub(super) fn is_crowded(self, entries: usize) -> bool {
+        entries * 10 >= size_of_val(self.0)
     }
 
     /// Under half full, and by enough that a new table would be smaller.
     #[inline(always)]
-    pub(super) fn is_sparse(&self) -> bool {
-        self.len() * 16 + 1024 < self.bytes()
+    pub(super) fn is_sparse(self, entries: usize) -> bool {
+        entries * 16 + 1024 < size_of_val(self.0)
     }
 
     #[inline(always)]
-    fn home(&self, tag: Tag) -> usize {
-        ((u64::from(tag.0) * self.extent.lines().len() as u64) >> 32) as usize
+    fn home(self, tag: Tag) -> usize {
+        ((u64::from(tag.0) * self.0.len() as u64) >> 32) as usize
     }
 
     #[inline(always)]
-    fn after(&self, line: usize) -> usize {
-        if line + 1 == self.extent.lines().len() { 0 } else { line + 1 }
+    fn after(self, line: usize) -> usize {
+        if line + 1 == self.0.len() { 0 } else { line + 1 }
     }
 
     #[inline(always)]
-    pub(super) fn address(&self, tag: Tag) -> *const u8 {
-        self.extent.lines().as_ptr().wrapping_add(self.home(tag)).cast()
+    pub(super) fn address(self, tag: Tag) -> *const u8 {
+        self.0.as_ptr().wrapping_add(self.home(tag)).cast()
     }
 
     /// Offers each slot with this tag to `accept`, until it takes one.
     #[inline(always)]
     pub(super) fn find<R>(
-        &self,
+        self,
         tag: Tag,
         mut accept: impl FnMut(Slot) -> Option<R>,
     ) -> Option<(Cell, R)> {
         let mut at = self.home(tag);
         loop {
-            let line = &self.extent.lines()[at];
+            let line = self.0.get(at)?;
             for lane in lanes(cpu::matches(&line[0], Tag::MASK, tag.0)) {
                 if let Some(result) = accept(slot_in(line, lane)) {
                     return Some((Cell::new(at, lane), result));
@@ -138,60 +130,10 @@ impl Table {
         }
     }
 
-    /// The first slot with this tag, which is nearly always the only one.
-    #[inline(always)]
-    pub(super) fn first(&mut self, tag: Tag) -> Option<Candidate<'_>> {
-        let mut at = self.home(tag);
-        let lines = self.extent.lines_mut();
-        cpu::prefetch(lines.as_ptr().wrapping_add(at + 1).cast());
-        loop {
-            let line = lines.get(at)?;
-            if let Some(lane) = lanes(cpu::matches(&line[0], Tag::MASK, tag.0)).next() {
-                let [upper, lower] = &mut lines[at];
-                return Some(Candidate { upper: &mut upper[lane], lower: lower[lane] });
-            }
-            if empty_lanes(line) != 0 {
-                return None;
-            }
-            at = if at + 1 == lines.len() { 0 } else { at + 1 };
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn set(&mut self, cell: Cell, slot: Slot) {
-        let (line, lane) = cell.split();
-        let line = &mut self.extent.lines_mut()[line];
-        (line[0][lane], line[1][lane]) = (slot.upper, slot.lower);
-    }
-
-    /// The table must have an empty lane to spare.
-    #[inline(always)]
-    pub(super) fn insert(&mut self, slot: Slot) {
-        let mut at = self.home(slot.tag());
-        loop {
-            if let Some(lane) = lanes(empty_lanes(&self.extent.lines()[at])).next() {
-                self.len += 1;
-                return self.set(Cell::new(at, lane), slot);
-            }
-            at = self.after(at);
-        }
-    }
-
-    /// Other slots may move.
-    #[inline]
-    pub(super) fn remove(&mut self, mut hole: Cell) {
-        self.len -= 1;
-        while let Some((cell, slot)) = self.pushed_past(hole.split().0) {
-            self.set(hole, slot);
-            hole = cell;
-        }
-        self.set(hole, Slot { upper: 0, lower: 0 });
-    }
-
     /// A slot that can only be found as long as line `full` stays full.
     #[inline]
-    fn pushed_past(&self, full: usize) -> Option<(Cell, Slot)> {
-        let lines = self.extent.lines();
+    fn pushed_past(self, full: usize) -> Option<(Cell, Slot)> {
+        let lines = self.0;
         let (mut at, mut distance) = (full, 0);
         let mut empty = empty_lanes(&lines[at]);
         while empty == 0 {
@@ -210,10 +152,62 @@ impl Table {
         None
     }
 
-    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.extent
-            .lines()
-            .iter()
-            .flat_map(|line| lanes(!empty_lanes(line) & 0xff).map(move |lane| slot_in(line, lane)))
+    pub(super) fn slots(self) -> impl Iterator<Item = Slot> + 'a {
+        let taken = |line| lanes(!empty_lanes(line) & 0xff).map(move |lane| slot_in(line, lane));
+        self.0.iter().flat_map(taken)
+    }
+}
+
+impl<'a> TableMut<'a> {
+    #[inline(always)]
+    fn read(&self) -> Table<'_> {
+        Table(self.0)
+    }
+
+    /// The first slot with this tag, which is nearly always the only one.
+    #[inline(always)]
+    pub(super) fn first(self, tag: Tag) -> Option<Candidate<'a>> {
+        let mut at = self.read().home(tag);
+        cpu::prefetch(self.0.as_ptr().wrapping_add(at + 1).cast());
+        loop {
+            let line = self.0.get(at)?;
+            if let Some(lane) = lanes(cpu::matches(&line[0], Tag::MASK, tag.0)).next() {
+                let [upper, lower] = &mut self.0[at];
+                return Some(Candidate { upper: &mut upper[lane], lower: lower[lane] });
+            }
+            if empty_lanes(line) != 0 {
+                return None;
+            }
+            at = self.read().after(at);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&mut self, cell: Cell, slot: Slot) {
+        let (line, lane) = cell.split();
+        let line = &mut self.0[line];
+        (line[0][lane], line[1][lane]) = (slot.upper, slot.lower);
+    }
+
+    /// The table must have an empty lane to spare.
+    #[inline(always)]
+    pub(super) fn insert(&mut self, slot: Slot) {
+        let mut at = self.read().home(slot.tag());
+        loop {
+            if let Some(lane) = lanes(empty_lanes(&self.0[at])).next() {
+                return self.set(Cell::new(at, lane), slot);
+            }
+            at = self.read().after(at);
+        }
+    }
+
+    /// Other slots may move.
+    #[inline]
+    pub(super) fn remove(&mut self, mut hole: Cell) {
+        while let Some((cell, slot)) = self.read().pushed_past(hole.split().0) {
+            self.set(hole, slot);
+            hole = cell;
+        }
+        self.set(hole, Slot { upper: 0, lower: 0 });
     }
 }
