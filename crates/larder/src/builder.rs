@@ -96,6 +96,8 @@ impl Builder {
 
     /// How often a background thread frees expired entries. One second by default.
     ///
+    /// The same thread readies memory ahead of a growing cache, which spares writers a pause.
+    ///
     /// `None` starts no thread; call [`Cache::sweep`] when it suits you. Either way an expired
     /// entry is never returned, and writes reuse its space.
     pub fn sweep_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {

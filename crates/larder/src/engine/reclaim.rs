@@ -31,6 +31,12 @@ struct Search<'a> {
     locked: &'a [usize],
 }
 
+impl Search<'_> {
+    fn new(wanted: usize) -> Self {
+        Self { wanted, wait: true, ruthless: false, locked: &[] }
+    }
+}
+
 /// Steps to try in turn, each with its shard.
 type Plan = [Option<(usize, Step)>; 3];
 
@@ -48,13 +54,8 @@ impl Engine {
     #[cold]
     pub(super) fn relieve(&self, size: usize) {
         let pool = &self.env.pool;
-        let mut done = 0;
-        while done <= size / 4 && pool.is_pressed() {
-            match self.reclaim(Search { wanted: 0, wait: false, ruthless: false, locked: &[] }) {
-                0 => break,
-                work => done += work,
-            }
-        }
+        let search = Search { wait: false, ..Search::new(0) };
+        self.reclaim_while(search, usize::MAX, |done| done <= size / 4 && pool.is_pressed());
         // Copying survivors, or an overdraft, may have gone beyond the ceiling.
         if pool.is_pressed() {
             self.clear_room(0);
@@ -87,14 +88,8 @@ impl Engine {
 
     /// Reclaims down to the high-water mark, sparing used entries for more than a full round.
     pub(super) fn relieve_fully(&self) {
-        let mut done = 0;
-        while self.env.pool.is_pressed() {
-            let ruthless = done > PATIENCE + self.env.pool.limit() / 4;
-            match self.reclaim(Search { wanted: 0, wait: true, ruthless, locked: &[] }) {
-                0 => break,
-                work => done += work,
-            }
-        }
+        let pool = &self.env.pool;
+        self.reclaim_while(Search::new(0), pool.limit() / 4, |_| pool.is_pressed());
     }
 
     /// Judges the oldest segment of the small queue, if there is one. Returns how many entries left.
@@ -109,15 +104,7 @@ impl Engine {
 
     /// Reclaims until `bytes` more fit under the ceiling. False if nothing is left to reclaim.
     fn clear_room(&self, bytes: usize) -> bool {
-        let mut done = 0;
-        while self.env.pool.overflows(bytes) {
-            let ruthless = done > PATIENCE + bytes / 2;
-            match self.reclaim(Search { wanted: bytes, wait: true, ruthless, locked: &[] }) {
-                0 => return false,
-                work => done += work,
-            }
-        }
-        true
+        self.reclaim_while(Search::new(bytes), bytes / 2, |_| self.env.pool.overflows(bytes))
     }
 
     /// Makes what room it can for a writer who holds `locked`, and so cannot wait for any lock.
@@ -125,15 +112,28 @@ impl Engine {
     #[cold]
     pub(crate) fn borrow_room(&self, bytes: usize, locked: &[usize]) -> bool {
         let pool = &self.env.pool;
-        let (mut done, mut failures) = (0, 0);
-        while failures < 16 && pool.overflows(bytes) {
-            let ruthless = done > PATIENCE + bytes / 2;
-            match self.reclaim(Search { wanted: bytes, wait: false, ruthless, locked }) {
-                0 => failures += 1,
+        let search = Search { wait: false, locked, ..Search::new(bytes) };
+        // A try ends at the first shard that is busy.
+        (0..16).any(|_| self.reclaim_while(search, bytes / 2, |_| pool.overflows(bytes)));
+        pool.used() + bytes <= pool.limit().saturating_add(pool.limit() / 3)
+    }
+
+    /// Takes steps while `is_needed`, which is told the work done. After `PATIENCE` and `more` of
+    /// it, used entries go too. False if a step found nothing to do.
+    fn reclaim_while(
+        &self,
+        search: Search<'_>,
+        more: usize,
+        is_needed: impl Fn(usize) -> bool,
+    ) -> bool {
+        let mut done = 0;
+        while is_needed(done) {
+            match self.reclaim(Search { ruthless: done > PATIENCE.saturating_add(more), ..search }) {
+                0 => return false,
                 work => done += work,
             }
         }
-        pool.used() + bytes <= pool.limit().saturating_add(pool.limit() / 3)
+        true
     }
 
     /// Takes one step towards room, and returns the work done.

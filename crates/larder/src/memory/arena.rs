@@ -5,11 +5,12 @@
 //! move to make a large value contiguous.
 
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 
 use super::UNIT;
 use super::chunk::{CHUNK, Chunk, Free, Offer, UNITS};
 use super::max_tree::MaxTree;
-use super::os::{self, Mapping};
+use super::os::{self, HUGE_PAGE, Mapping};
 
 /// A longer span has a mapping to itself.
 pub(super) const LARGEST_SHARED: usize = CHUNK / 2;
@@ -17,18 +18,43 @@ pub(super) const LARGEST_SHARED: usize = CHUNK / 2;
 /// A warm hole is used whole if less than this many units would be left of it.
 const SLIVER: usize = 4096 / UNIT;
 
+/// A smaller cache would notice the memory of a page that is touched before it is needed.
+const CHUNKS_TO_LOOK_AHEAD: usize = 8;
+
+const RECORDS: usize = size_of::<Chunk>() + size_of::<Region>() + size_of::<Mapping>();
+
 pub(super) struct Span {
     pub start: *mut u8,
     pub len: usize,
     pub region: u32,
 }
 
+/// The huge page that a growing cache will need next. Its first touch can take milliseconds.
+pub(crate) struct NextPage {
+    mapping: Weak<Mapping>,
+    offset: usize,
+}
+
+impl NextPage {
+    pub(crate) fn touch(self) {
+        self.mapping.upgrade().inspect(|mapping| mapping.touch(self.offset));
+    }
+}
+
 struct Region {
-    mapping: Mapping,
+    mapping: Arc<Mapping>,
     /// `None` if one span has the whole mapping.
     chunk: Option<Box<Chunk>>,
     offer: Offer,
     huge: bool,
+    /// The bytes that spans, or a [`NextPage`], have reached.
+    reached: usize,
+}
+
+impl Region {
+    fn new(mapping: Mapping, chunk: Option<Box<Chunk>>, huge: bool) -> Self {
+        Self { mapping: Arc::new(mapping), chunk, offer: Offer::default(), huge, reached: 0 }
+    }
 }
 
 #[derive(Default)]
@@ -46,7 +72,7 @@ pub(super) struct Arena {
 impl Arena {
     /// Bytes of memory held, the arena's own records included.
     pub(super) fn resident(&self) -> usize {
-        self.resident_units * UNIT + self.chunks * (size_of::<Chunk>() + size_of::<Region>())
+        self.resident_units * UNIT + self.chunks * RECORDS
     }
 
     /// The part of [`Self::resident`] that [`Self::discard`] can free.
@@ -78,8 +104,26 @@ impl Arena {
         Some(Span { start, len: units.len() * UNIT, region: id as u32 })
     }
 
+    /// The page after `span`, if `span` is the first in its own. It may lie in a new chunk.
+    pub(super) fn look_ahead(&mut self, span: &Span, spare: usize) -> Option<NextPage> {
+        let (mut id, is_large) = (span.region as usize, self.chunks >= CHUNKS_TO_LOOK_AHEAD);
+        let region = self.region(id);
+        let end = span.start.addr() + span.len - region.mapping.at(0).addr();
+        let mut offset = end.next_multiple_of(HUGE_PAGE);
+        if !is_large || !region.huge || region.chunk.is_none() || offset < region.reached {
+            return None;
+        }
+        region.reached = offset + HUGE_PAGE;
+        if offset == CHUNK {
+            (spare >= CHUNK + RECORDS).then_some(())?;
+            (id, offset) = (self.add_chunk(spare)?, 0);
+            self.change(id, |_| ());
+        }
+        Some(NextPage { mapping: Arc::downgrade(&self.region(id).mapping), offset })
+    }
+
     /// Returns a mapping that is no longer needed, for the caller to drop outside its lock.
-    pub(super) fn give_back(&mut self, span: &Span) -> Option<Mapping> {
+    pub(super) fn give_back(&mut self, span: &Span) -> Option<Arc<Mapping>> {
         let id = span.region as usize;
         let region = self.region(id);
         if region.chunk.is_none() {
@@ -113,7 +157,7 @@ impl Arena {
         let len = len.next_multiple_of(os::page_size());
         let mapping = Mapping::new(len, true)?;
         let start = mapping.at(0);
-        let id = self.add(Region { mapping, chunk: None, offer: Offer::default(), huge: true })?;
+        let id = self.add(Region::new(mapping, None, true))?;
         self.record(id, Offer { resident: len / UNIT, ..Offer::default() });
         Some(Span { start, len, region: id as u32 })
     }
@@ -121,10 +165,10 @@ impl Arena {
     /// One touch makes a whole huge page resident, so a chunk of them counts as resident from the
     /// start. The first chunk has small pages, to keep a small cache small.
     fn add_chunk(&mut self, spare: usize) -> Option<usize> {
-        let huge = self.chunks > 0 && spare >= CHUNK + size_of::<Chunk>() + size_of::<Region>();
+        let huge = self.chunks > 0 && spare >= CHUNK + RECORDS;
         let mapping = Mapping::new(CHUNK, huge)?;
         let chunk = Some(Box::new(Chunk::new(os::page_size(), huge)));
-        let id = self.add(Region { mapping, chunk, offer: Offer::default(), huge })?;
+        let id = self.add(Region::new(mapping, chunk, huge))?;
         self.chunks += 1;
         Some(id)
     }
@@ -140,7 +184,7 @@ impl Arena {
         Some(self.regions.len() - 1)
     }
 
-    fn remove(&mut self, id: usize) -> Mapping {
+    fn remove(&mut self, id: usize) -> Arc<Mapping> {
         self.record(id, Offer::default());
         let region = self.regions[id].take().expect("the region exists");
         self.chunks -= usize::from(region.chunk.is_some());

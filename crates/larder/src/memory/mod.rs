@@ -16,6 +16,7 @@ mod pool;
 #[allow(unsafe_code)]
 mod shelf;
 
+pub(crate) use arena::NextPage;
 pub(crate) use extent::{Extent, Line};
 pub(crate) use pool::{Charge, Claim, Pool, Refusal};
 pub(crate) use shelf::Shelf;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use memmap2::{MmapOptions, MmapRaw};
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(super) const HUGE_PAGE: usize = 2 << 20;
 
 /// Zeroed address space that takes no memory until it is written.
 pub(super) struct Mapping {
@@ -42,6 +42,15 @@ impl Mapping {
 
     #[cfg(not(all(target_os = "linux", not(larder_portable))))]
     pub(super) fn use_huge_pages(&self, _huge: bool) {}
+
+    /// Makes the page at `offset` resident, as a write would, and changes no byte. Advice only.
+    #[cfg(all(target_os = "linux", not(larder_portable)))]
+    pub(super) fn touch(&self, offset: usize) {
+        let _ = self.map.advise_range(memmap2::Advice::PopulateWrite, self.start + offset, 1);
+    }
+
+    #[cfg(not(all(target_os = "linux", not(larder_portable))))]
+    pub(super) fn touch(&self, _offset: usize) {}
 
     /// Gives whole pages back to the system. The arena calls this only for pages that no extent
     /// covers.

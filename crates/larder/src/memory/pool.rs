@@ -7,10 +7,10 @@
 //! ```
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Extent;
-use super::arena::{Arena, Span};
+use super::arena::{Arena, NextPage, Span};
 use super::chunk::CHUNK;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -43,7 +43,10 @@ pub(crate) struct Pool {
     /// Read by every write, and changed only when the high-water mark is crossed.
     pressed: AtomicBool,
     limit: AtomicUsize,
+    toucher: OnceLock<Box<Toucher>>,
 }
+
+type Toucher = dyn Fn(NextPage) + Send + Sync + std::panic::RefUnwindSafe + std::panic::UnwindSafe;
 
 #[derive(Default)]
 struct State {
@@ -66,6 +69,10 @@ impl State {
         self.arena.resident() + self.charged
     }
 
+    fn spare(&self) -> usize {
+        self.limit.saturating_sub(self.resident())
+    }
+
     fn ceiling(&self) -> usize {
         self.limit - (self.limit / 128).min(1 << 20)
     }
@@ -83,7 +90,13 @@ impl Pool {
             stamp: Padded(AtomicU64::new(0)),
             pressed: AtomicBool::new(false),
             limit: AtomicUsize::new(limit),
+            toucher: OnceLock::new(),
         })
+    }
+
+    /// `toucher` is to have each page touched on another thread, so that no writer waits for it.
+    pub(crate) fn touch_pages_with(&self, toucher: Box<Toucher>) {
+        self.toucher.get_or_init(|| toucher);
     }
 
     /// Takes the largest of `sizes`, or any of them that fills a hole. The caller is about to
@@ -106,9 +119,14 @@ impl Pool {
         if state.used() + growth > allowed {
             return Err(Refusal::Full(growth));
         }
-        let spare = state.limit.saturating_sub(state.resident());
+        let spare = state.spare();
         let span = state.arena.take(least, best, spare).ok_or(Refusal::System(best))?;
+        let (spare, toucher) = (state.spare(), self.toucher.get());
+        let next = toucher.and_then(|_| state.arena.look_ahead(&span, spare));
         self.settle(state);
+        if let Some((toucher, page)) = toucher.zip(next) {
+            toucher(page);
+        }
         Ok(Extent::new(span, Arc::clone(self)))
     }
 
@@ -259,7 +277,7 @@ impl Drop for Charge {
 
 #[cfg(test)]
 mod tests {
-    use super::{Claim, Pool, Refusal};
+    use super::{Claim, NextPage, Pool, Refusal};
     use crate::sync::lock;
 
     #[test]
@@ -294,6 +312,23 @@ mod tests {
         drop(held);
         pool.shed(0);
         assert_eq!(lock(&pool.state).resident(), 0);
+    }
+
+    #[test]
+    fn a_large_pool_names_each_huge_page_once_and_keeps_to_its_limit() {
+        const LIMIT: usize = 100 << 20;
+        let (pool, (pages, named)) = (Pool::new(LIMIT), std::sync::mpsc::channel());
+        pool.touch_pages_with(Box::new(move |page| pages.send(page).unwrap()));
+        let (mut held, mut count) = (Vec::new(), 0);
+        while let Ok(mut extent) = pool.take(1 << 16..=1 << 16, Claim::Ordinary, 0) {
+            extent[0] = 7;
+            held.push(extent);
+            count += named.try_iter().map(NextPage::touch).count();
+            assert!(lock(&pool.state).resident() <= LIMIT);
+        }
+        // From the second page of the eighth chunk to the last of the twelfth.
+        assert_eq!(count, 19);
+        assert!(held.iter().all(|extent| extent[0] == 7));
     }
 
     #[test]
