@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Measures Larder beside Redis-compatible servers, each on core 0 with the client on core 1.
 # Usage: redis.sh speed|snapshots SERVER...    where SERVER is a path to larder or redis-server
+# The servers take turns for ROUNDS rounds, and each figure is the median.
 set -euo pipefail
 mode=$1
 shift
@@ -68,13 +69,28 @@ for n in range(10_000_000):
 }
 
 case $mode in
-speed) echo "| thousands a second of server time | SET, depth 32 | GET, depth 32 | SET | GET | bytes a key |" ;;
-snapshots) echo "| | save, ms | start and load, ms | keys |" ;;
+speed) heading="| thousands a second of server time | SET, depth 32 | GET, depth 32 | SET | GET | bytes a key |" ;;
+snapshots) heading="| | save, ms | start and load, ms | keys |" ;;
 *) exit 2 ;;
 esac
+rounds=${ROUNDS:-3}
+for ((round = 0; round < rounds; round++)); do
+    for server; do
+        start "$server"
+        if [[ $mode == speed ]]; then speed "$server"; else snapshots "$server"; fi >>"$work/rows"
+        tail -n 1 "$work/rows" >&2
+        stop
+        rm -f "$work/cache" "$work/dump.rdb"
+    done
+done
+
+echo "$heading"
+echo "${heading//[^|]/}" | sed 's/|/|--:/g; s/--:/---/; s/--:$//'
 for server; do
-    start "$server"
-    if [[ $mode == speed ]]; then speed "$server"; else snapshots "$server"; fi
-    stop
-    rm -f "$work"/*
+    printf '| %s |' "${server##*/}"
+    for ((column = 3; column <= $(echo "$heading" | tr -cd '|' | wc -c); column++)); do
+        median=$(grep -F "| ${server##*/} |" "$work/rows" | cut -d'|' -f"$column" | sort -n | sed -n "$(((rounds + 1) / 2))p")
+        printf '%s|' "$median"
+    done
+    echo
 done
