@@ -2,6 +2,7 @@
 
 mod budget;
 mod cli;
+mod cluster;
 mod http;
 mod machine;
 mod metrics;
@@ -22,6 +23,9 @@ fn main() -> ExitCode {
     let run = |command| match command {
         Command::Serve(options) => serve::run(&options),
         Command::Snapshot(Snapshot::Inspect { file }) => snapshots::inspect(&file),
+        Command::Completions { shell } => {
+            Ok(std::io::stdout().write_all(&cli::completions(shell))?)
+        }
     };
     let result = cli::parse(std::env::args_os().collect()).map_err(|message| (message, 2));
     let result = result.and_then(|command| run(command).map_err(|error| (format!("{error:#}"), 1)));

@@ -13,6 +13,7 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 
 use crate::cli::units::show_size;
 use crate::cli::{Serve, Tuning};
+use crate::cluster::{Cluster, Slot};
 use crate::machine;
 use crate::net::signals::Signals;
 use crate::net::{self, Protocol, Tasks};
@@ -35,7 +36,7 @@ pub fn run(options: &Serve) -> Result<()> {
 
 async fn serve(options: &Serve, threads: usize) -> Result<()> {
     let mut signals = Signals::new().context("cannot listen for signals")?;
-    let service = Arc::new(Service::new(options, build_cache(options)?)?);
+    let service = Arc::new(Service::new(options, build_cache(options)?, join_cluster(options)?)?);
     let bind = |port| net::bind(SocketAddr::new(options.bind, port));
     let mut listeners = vec![(bind(options.port)?, Protocol::Http)];
     if let Some(port) = options.resp_port.0 {
@@ -46,6 +47,7 @@ async fn serve(options: &Serve, threads: usize) -> Result<()> {
         loaded = with_snapshots(&service, Snapshots::load) => loaded?,
         () = signals.next() => return Ok(()),
     }
+    drop_moved_keys(&service);
     tracing::info!("{}", summary(options, &service, &listeners, threads)?);
 
     let tasks = Tasks::default();
@@ -102,6 +104,22 @@ fn build_cache(options: &Serve) -> Result<Cache> {
     Ok(builder.build()?)
 }
 
+fn join_cluster(options: &Serve) -> Result<Option<Cluster>> {
+    let Some(nodes) = &options.cluster_nodes else { return Ok(None) };
+    let port = options.resp_port.0.context("--cluster-nodes needs a --resp-port")?;
+    Cluster::new(nodes, options.cluster_self.as_ref(), SocketAddr::new(options.bind, port))
+        .map(Some)
+}
+
+/// A snapshot may have been saved under another list of nodes.
+fn drop_moved_keys(service: &Service) {
+    let (Some(cluster), cache) = (&service.cluster, &service.cache) else { return };
+    cache.retain(|entry| cluster.other_owner(Slot::of(entry.key())).is_none());
+    if let moved @ 1.. = cache.stats().remove_hits {
+        tracing::info!("dropped {moved} entries that other nodes now own");
+    }
+}
+
 fn summary(
     options: &Serve,
     service: &Service,
@@ -115,7 +133,7 @@ fn summary(
     };
     Ok(format!(
         "larder {} serves {} max-memory={} ttl={} max-value-size={} max-buffered={} \
-         max-connections={} password={} threads={threads} shards={}",
+         max-connections={} password={} threads={threads} shards={}{}",
         env!("CARGO_PKG_VERSION"),
         listeners.iter().map(url).collect::<Result<Vec<_>>>()?.join(" "),
         service.cache.max_memory().map_or("none".into(), show_size),
@@ -125,6 +143,7 @@ fn summary(
         service.limits.max_connections,
         if service.password.is_some() { "set" } else { "none" },
         service.cache.shard_count(),
+        service.cluster.as_ref().map_or(String::new(), |cluster| format!(" {cluster}")),
     ))
 }
 

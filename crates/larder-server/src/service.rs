@@ -11,6 +11,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::budget::Budget;
 use crate::cli::{Limits, Serve, units};
+use crate::cluster::Cluster;
 use crate::metrics::Metrics;
 use crate::net;
 use crate::password::Password;
@@ -18,6 +19,7 @@ use crate::snapshots::{self, Snapshots};
 
 pub struct Service {
     pub cache: Cache,
+    pub cluster: Option<Cluster>,
     /// For HTTP writes that give none.
     pub http_expiry: Expiry,
     pub limits: Limits,
@@ -34,7 +36,7 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(options: &Serve, cache: Cache) -> Result<Self> {
+    pub fn new(options: &Serve, cache: Cache, cluster: Option<Cluster>) -> Result<Self> {
         let (limits, security) = (options.limits.clone(), &options.security);
         let password = Password::from_options(security)?;
         ensure!(
@@ -60,6 +62,7 @@ impl Service {
             started: snapshots::unix_seconds(),
             clients: AtomicU64::new(0),
             cache,
+            cluster,
             limits,
         })
     }

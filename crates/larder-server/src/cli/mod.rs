@@ -1,6 +1,7 @@
 //! Flags and variables.
 
 mod bigcache;
+pub mod nodes;
 pub mod units;
 
 use std::ffi::OsString;
@@ -10,7 +11,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
-use clap::{Args, Parser};
+use clap::{Args, CommandFactory, Parser};
+use clap_complete::Shell;
+use nodes::{Node, Nodes};
 use tracing::level_filters::LevelFilter;
 use units::OrNone;
 
@@ -25,6 +28,8 @@ pub enum Command {
     /// Works with snapshot files
     #[command(subcommand, arg_required_else_help = false)]
     Snapshot(Snapshot),
+    /// Prints a script that completes commands and flags in a shell
+    Completions { shell: Shell },
 }
 
 #[derive(clap::Subcommand)]
@@ -56,6 +61,12 @@ pub struct Serve {
     /// Also saves this long after each save ends
     #[arg(long, env = "LARDER_SNAPSHOT_EVERY", value_name = "TIME", requires = "snapshot", value_parser = units::duration)]
     pub snapshot_every: Option<Duration>,
+    /// The Redis address of every node, in the same order on each. They share the keys evenly
+    #[arg(long, env = "LARDER_CLUSTER_NODES", value_name = "HOST:PORT,...")]
+    pub cluster_nodes: Option<Nodes>,
+    /// Which of --cluster-nodes this is [default: the one with its own address and --resp-port]
+    #[arg(long, env = "LARDER_CLUSTER_SELF", value_name = "HOST:PORT", requires = "cluster_nodes")]
+    pub cluster_self: Option<Node>,
 
     #[command(flatten, next_help_heading = "Security")]
     pub security: Security,
@@ -150,6 +161,12 @@ pub fn memory(text: &str) -> Result<OrNone<usize>, String> {
         }
         limit => Ok(limit),
     }
+}
+
+pub fn completions(shell: Shell) -> Vec<u8> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "larder", &mut script);
+    script
 }
 
 /// Prints and exits for `--help` and `--version`.

@@ -81,6 +81,10 @@ fn broken(text: &str, error: &serde_json::Error) -> Problem {
 
 /// `json` must be valid.
 fn shallow(json: &str, max_depth: usize) -> Result<&str, Problem> {
+    // Counting is many times quicker than following the strings.
+    if json.bytes().filter(|byte| matches!(byte, b'[' | b'{')).count() <= max_depth {
+        return Ok(json);
+    }
     let (mut depth, mut in_string) = (0_usize, false);
     let mut bytes = json.bytes();
     while let Some(byte) = bytes.next() {

@@ -84,9 +84,10 @@ async fn route(service: &Service, head: &mut Parts, body: Incoming) -> Result<Re
                 Ok(reply::empty(StatusCode::OK))
             }
             (_, b"clear") => Err(Problem::method("DELETE, POST")),
-            (&Method::GET | &Method::HEAD, key) => values::get(service, &head.method, &mut head.headers, key, Format::Bytes),
+            (&Method::GET | &Method::HEAD, key) => {
+                values::get(service, &head.method, &mut head.headers, key, Format::Bytes)
+            }
             (&Method::PUT, key) => values::put(service, head, key, body).await,
-            (&Method::DELETE, b"") => Err(Problem::not_found()),
             (&Method::DELETE, key) => values::delete(service, key),
             _ => Err(Problem::method("GET, HEAD, PUT, DELETE")),
         }
@@ -96,7 +97,9 @@ async fn route(service: &Service, head: &mut Parts, body: Incoming) -> Result<Re
                 values::post(service, head, None, body).await
             }
             (_, b"") if path == "/cache" => Err(Problem::method("POST")),
-            (&Method::GET | &Method::HEAD, key) => values::get(service, &head.method, &mut head.headers, key, Format::Json),
+            (&Method::GET | &Method::HEAD, key) => {
+                values::get(service, &head.method, &mut head.headers, key, Format::Json)
+            }
             (&Method::POST, key) => values::post(service, head, Some(key), body).await,
             (&Method::DELETE, key) => values::delete(service, key),
             _ => Err(Problem::method("GET, HEAD, POST, DELETE")),

@@ -14,6 +14,7 @@ use super::json;
 use super::reply::{self, JSON, Problem, Reply};
 use crate::budget::{Buffer, Exhausted, Lease};
 use crate::cli::units;
+use crate::cluster::Slot;
 use crate::service::Service;
 
 const TTL: HeaderName = HeaderName::from_static("larder-ttl-ms");
@@ -44,14 +45,30 @@ pub fn key(rest: &str) -> Result<Cow<'_, [u8]>, Problem> {
     Ok(percent_decode_str(rest).into())
 }
 
-fn named(key: &[u8]) -> Result<&[u8], Problem> {
-    if key.is_empty() { Err(Problem::bad("bad_key", "the key is empty")) } else { Ok(key) }
+/// The key, if this server may hold it.
+fn owned<'k>(service: &Service, key: &'k [u8]) -> Result<&'k [u8], Problem> {
+    if key.is_empty() {
+        return Err(Problem::bad("bad_key", "the key is empty"));
+    }
+    match service.cluster.as_ref().and_then(|cluster| cluster.other_owner(Slot::of(key))) {
+        None => Ok(key),
+        Some(node) => {
+            let message = format!("the key belongs to the node whose Redis address is {node}");
+            Err(Problem::new(StatusCode::MISDIRECTED_REQUEST, "wrong_node", message))
+        }
+    }
 }
 
-pub fn get(service: &Service, method: &Method, headers: &mut HeaderMap, key: &[u8], format: Format) -> Result<Reply, Problem> {
+pub fn get(
+    service: &Service,
+    method: &Method,
+    headers: &mut HeaderMap,
+    key: &[u8],
+    format: Format,
+) -> Result<Reply, Problem> {
     let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
-    let (len, ttl) = service.cache.update(named(key)?, |entry| {
+    let (len, ttl) = service.cache.update(owned(service, key)?, |entry| {
         let entry = entry.get().ok_or_else(Problem::not_found)?;
         if needs_bytes {
             value.extend(&service.budget, entry.value(), 0)?;
@@ -70,7 +87,8 @@ pub fn get(service: &Service, method: &Method, headers: &mut HeaderMap, key: &[u
 }
 
 pub fn delete(service: &Service, key: &[u8]) -> Result<Reply, Problem> {
-    service.cache.remove(key).then(|| reply::empty(StatusCode::OK)).ok_or_else(Problem::not_found)
+    let is_removed = !key.is_empty() && service.cache.remove(owned(service, key)?);
+    is_removed.then(|| reply::empty(StatusCode::OK)).ok_or_else(Problem::not_found)
 }
 
 pub async fn put(
@@ -79,7 +97,7 @@ pub async fn put(
     key: &[u8],
     body: Incoming,
 ) -> Result<Reply, Problem> {
-    let (key, expiry) = (named(key)?, expiry(service, head)?);
+    let (key, expiry) = (owned(service, key)?, expiry(service, head)?);
     let value = read(service, body, 0).await?;
     store(service, head, key, &value, expiry)
 }
@@ -91,7 +109,7 @@ pub async fn post(
     key: Option<&[u8]>,
     body: Incoming,
 ) -> Result<Reply, Problem> {
-    let (key, expiry) = (key.map(named).transpose()?, expiry(service, head)?);
+    let (key, expiry) = (key.map(|key| owned(service, key)).transpose()?, expiry(service, head)?);
     if head.headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
         let message = "a JSON body must not be compressed";
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "bad_encoding", message));
@@ -108,7 +126,7 @@ pub async fn post(
         Some(key) => store(service, head, key, json::whole(&text, depth)?.as_bytes(), expiry),
         None => {
             let (key, entry) = json::envelope(&text, depth)?;
-            store(service, head, key.as_bytes(), entry.as_bytes(), expiry)
+            store(service, head, owned(service, key.as_bytes())?, entry.as_bytes(), expiry)
         }
     }
 }

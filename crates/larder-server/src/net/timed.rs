@@ -65,6 +65,12 @@ impl<S: Unpin> Timed<S> {
         }
     }
 
+    pub fn end_exchange(&mut self) {
+        if self.in_exchange {
+            (self.in_exchange, self.since) = (false, None);
+        }
+    }
+
     fn writing(&mut self) -> Pin<&mut S> {
         self.begin_exchange();
         self.has_written = true;
@@ -118,7 +124,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Timed<S> {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(context);
         if poll.is_ready() && std::mem::take(&mut self.has_written) {
-            (self.in_exchange, self.since) = (false, None);
+            self.end_exchange();
         }
         self.limited(context, poll)
     }

@@ -27,6 +27,7 @@ pub fn fail<T>(text: impl Into<Cow<'static, str>>) -> Outcome<T> {
     Err(Failure(text.into()))
 }
 
+#[cold]
 pub fn wrong_arity<T>(name: &str) -> Outcome<T> {
     fail(format!("ERR wrong number of arguments for '{name}' command"))
 }

@@ -13,19 +13,19 @@ mod table;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use call::{Args, Outcome};
+use call::Args;
 use output::Output;
 use parser::{Fault, Parser, Span};
 use session::Session;
 use table::Command;
-use tokio::io::ReadBuf;
+use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::sync::CancellationToken;
 
 use crate::budget::{Exhausted, Lease, UNCOUNTED};
-use crate::net::Stream;
+use crate::net::{Stream, Timed};
 use crate::service::Service;
 
 pub const REFUSAL: &[u8] = b"-ERR max number of clients reached\r\n";
@@ -39,7 +39,7 @@ struct Parsed {
     /// Where it starts in the input, and which of the spans are its arguments.
     start: usize,
     spans: Span,
-    found: Outcome<&'static Command>,
+    found: Option<&'static Command>,
 }
 
 impl Parsed {
@@ -69,36 +69,44 @@ struct Connection<'a> {
     needs_flush: bool,
 }
 
-pub async fn serve(mut stream: impl Stream, service: &Service, stopping: &CancellationToken) {
-    let mut connection = Connection {
-        service,
-        session: Session::new(service.next_client_id(), service),
-        out: Output::new(&service.budget),
-        input: vec![0; UNCOUNTED],
-        unread: 0..0,
-        lease: Lease::default(),
-        parser: Parser::default(),
-        spans: Vec::new(),
-        batch: VecDeque::new(),
-        batch_spans: 0,
-        fault: None,
-        needs_input: true,
-        needs_flush: false,
-    };
+pub async fn serve(
+    stream: &mut Timed<impl Stream>,
+    service: &Service,
+    stopping: &CancellationToken,
+) {
+    let mut connection = Connection::new(service);
     let result = tokio::select! {
         biased;
-        result = poll_fn(|context| connection.poll(pin!(&mut stream), context, false)) => result,
-        () = stopping.cancelled() => poll_fn(|context| connection.poll(pin!(&mut stream), context, true)).await,
+        result = poll_fn(|context| connection.poll(Pin::new(stream), context, false)) => result,
+        () = stopping.cancelled() => poll_fn(|context| connection.poll(Pin::new(stream), context, true)).await,
     };
     if let Err(error) = result {
         tracing::debug!("a Redis connection ended: {error}");
     }
 }
 
-impl Connection<'_> {
+impl<'a> Connection<'a> {
+    fn new(service: &'a Service) -> Self {
+        Self {
+            service,
+            session: Session::new(service.next_client_id(), service),
+            out: Output::new(&service.budget),
+            input: vec![0; UNCOUNTED],
+            unread: 0..0,
+            lease: Lease::default(),
+            parser: Parser::default(),
+            spans: Vec::new(),
+            batch: VecDeque::new(),
+            batch_spans: 0,
+            fault: None,
+            needs_input: true,
+            needs_flush: false,
+        }
+    }
+
     fn poll(
         &mut self,
-        mut stream: Pin<&mut impl Stream>,
+        mut stream: Pin<&mut Timed<impl Stream>>,
         context: &mut Context<'_>,
         is_stopping: bool,
     ) -> Poll<io::Result<()>> {
@@ -118,6 +126,10 @@ impl Connection<'_> {
             } else if self.make_room().is_err() {
                 self.close_with("OOM there is no room to buffer the request");
                 continue;
+            }
+            if is_sent && self.unread.is_empty() {
+                // An empty line has no reply to end its exchange.
+                stream.end_exchange();
             }
             let mut room = ReadBuf::new(&mut self.input[self.unread.end..]);
             ready!(stream.as_mut().poll_read(context, &mut room))?;
@@ -199,9 +211,8 @@ impl Connection<'_> {
 
     fn prefetch(&self) {
         if self.batch.len() > 1 {
-            let first_key = |parsed: &Parsed| {
-                parsed.found.as_ref().ok()?.keys(parsed.args(&self.input, &self.spans)).next()
-            };
+            let first_key =
+                |parsed: &Parsed| parsed.found?.first_key(parsed.args(&self.input, &self.spans));
             self.service.cache.prefetch(self.batch.iter().filter_map(first_key));
         }
     }
@@ -228,7 +239,7 @@ impl Connection<'_> {
                     bytes: &self.input[start..],
                     spans: &self.spans[spans.clone()],
                 });
-                self.batch.push_back(Parsed { start, spans, found });
+                self.batch.push_back(Parsed { start, spans, found: found.ok() });
             }
         }
         Ok(())
@@ -238,5 +249,34 @@ impl Connection<'_> {
         self.out.begin_reply();
         self.out.error(error);
         self.session.is_closing = true;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Connection;
+    use crate::cli::{self, Command};
+    use crate::service::Service;
+
+    #[test]
+    fn the_usual_commands_allocate_nothing() {
+        let Ok(Command::Serve(options)) = cli::parse(vec!["larder".into(), "serve".into()]) else {
+            panic!("the defaults are valid")
+        };
+        let service =
+            Service::new(&options, larder::Cache::builder().build().unwrap(), None).unwrap();
+        let mut connection = Connection::new(&service);
+        let commands = b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$1\r\n1\r\nGET a\nSET b 2 EX 100\nINCR a\n\
+            MSET c 3 d 4\nMGET a b c e\nEXISTS c d\nEXPIRE c 50\nSETNX a 5\nDEL e f\nPING\n";
+        let mut round = || {
+            connection.input[..commands.len()].copy_from_slice(commands);
+            (connection.unread, connection.needs_input) = (0..commands.len(), false);
+            connection.answer();
+            let replies = connection.out.unsent();
+            assert!(replies.ends_with(b"$1\r\n3\r\n$-1\r\n:2\r\n:1\r\n:0\r\n:0\r\n+PONG\r\n"));
+            connection.out.mark_sent(replies.len());
+        };
+        (0..10).for_each(|_| round());
+        assert_eq!(allocation_counter::measure(|| (0..100).for_each(|_| round())).count_total, 0);
     }
 }

@@ -95,7 +95,21 @@ impl Output {
 
     #[inline]
     fn head(&mut self, kind: u8, number: i64) {
-        if self.has_room(24) {
+        if let Ok(small @ ..1000) = u16::try_from(number)
+            && self.has_room(8)
+        {
+            // Copies of a fixed length need no call.
+            let digits = [small / 100, small / 10 % 10, small % 10].map(|digit| b'0' + digit as u8);
+            match small {
+                ..10 => self.bytes.extend_from_slice(&[kind, digits[2], b'\r', b'\n']),
+                10..100 => {
+                    self.bytes.extend_from_slice(&[kind, digits[1], digits[2], b'\r', b'\n'])
+                }
+                _ => self
+                    .bytes
+                    .extend_from_slice(&[kind, digits[0], digits[1], digits[2], b'\r', b'\n']),
+            }
+        } else if self.has_room(24) {
             self.bytes.push(kind);
             self.bytes.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
             self.bytes.extend_from_slice(b"\r\n");

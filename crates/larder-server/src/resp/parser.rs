@@ -44,8 +44,25 @@ impl Parser {
     /// `input` starts at the command's first byte, and is passed again, with more at its end, until
     /// this returns the command's length. Each argument's place in it is added to `arguments`. An
     /// empty command has none. An inline command is unquoted in place.
-    #[inline]
+    #[inline(always)]
     pub fn parse(
+        &mut self,
+        input: &mut [u8],
+        arguments: &mut Vec<Span>,
+        limits: Limits,
+    ) -> Result<Option<usize>, Fault> {
+        if self.at == 0 && self.searched == 0 && limits.is_authenticated {
+            let before = arguments.len();
+            match plain_command(input, arguments, limits.longest_argument) {
+                Some(len) => return Ok(Some(len)),
+                None => arguments.truncate(before),
+            }
+        }
+        self.parse_any(input, arguments, limits)
+    }
+
+    #[inline(never)]
+    fn parse_any(
         &mut self,
         input: &mut [u8],
         arguments: &mut Vec<Span>,
@@ -128,6 +145,33 @@ impl Parser {
         *self = Self::default();
         let split = split_words(&mut input[..end], arguments);
         split.map_or_else(|| fault("unbalanced quotes in request"), |()| Ok(Some(end + 1)))
+    }
+}
+
+/// The usual command: it has arrived whole, and each of its lengths is from 1 to 999.
+#[inline(always)]
+fn plain_command(input: &[u8], arguments: &mut Vec<Span>, longest: usize) -> Option<usize> {
+    let (count, mut at) = plain_length(input, 0, b'*')?;
+    for _ in 0..count {
+        let (len, start) = plain_length(input, at, b'$').filter(|&(len, _)| len <= longest)?;
+        arguments.push(start..start + len);
+        at = start + len + 2;
+    }
+    (at <= input.len()).then_some(at)
+}
+
+/// The length on the line at `at`, and where the next line starts.
+#[inline(always)]
+fn plain_length(input: &[u8], at: usize, marker: u8) -> Option<(usize, usize)> {
+    let line: &[u8; 6] = input.get(at..)?.first_chunk().filter(|line| line[0] == marker)?;
+    let digit = |at: usize| usize::from(line[at] - b'0');
+    match line[1..] {
+        [b'1'..=b'9', b'\r', ..] => Some((digit(1), at + 4)),
+        [b'1'..=b'9', b'0'..=b'9', b'\r', ..] => Some((10 * digit(1) + digit(2), at + 5)),
+        [b'1'..=b'9', b'0'..=b'9', b'0'..=b'9', b'\r', _] => {
+            Some((100 * digit(1) + 10 * digit(2) + digit(3), at + 6))
+        }
+        _ => None,
     }
 }
 
@@ -260,7 +304,16 @@ mod tests {
     }
 
     #[test]
-    fn so_are_faults() {
+    fn arguments_of_every_short_length_are_read_whole() {
+        for len in 0..1100 {
+            let command = format!("*2\r\n$4\r\nECHO\r\n${len}\r\n{}\r\n", "7".repeat(len));
+            let expected = vec![vec![b"ECHO".to_vec(), vec![b'7'; len]]; 2];
+            assert_eq!(parse_all(command.repeat(2).as_bytes(), usize::MAX), (expected, None));
+        }
+    }
+
+    #[test]
+    fn faults_are_the_same_however_the_bytes_are_split() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..50_000 {
             let mut bytes = SAMPLE.to_vec();

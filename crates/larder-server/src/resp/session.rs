@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use larder::{Transaction, Watch};
 
 use super::call::{Args, Call, Db, Failure, NO_BUFFER, Outcome, fail, is};
+use super::commands::cluster;
 use super::output::Output;
 use super::parser::Span;
-use super::table::{Command, NO_AUTH, NO_MULTI, UNQUEUED, WHOLE};
+use super::table::{self, Command, NO_AUTH, NO_MULTI, UNQUEUED, WHOLE};
 use crate::budget::Lease;
 use crate::service::Service;
 
@@ -37,15 +38,16 @@ impl Session {
         Self { id, is_authenticated: service.password.is_none(), ..Self::default() }
     }
 
-    /// Answers one command. `found` is what the table made of `args`.
+    /// Answers one command. `found` is what the table made of `args`, unless it refused them.
     #[inline]
     pub fn answer(
         &mut self,
         service: &Service,
         out: &mut Output,
         args: Args<'_>,
-        found: Outcome<&'static Command>,
+        found: Option<&'static Command>,
     ) {
+        let found = found.map_or_else(|| table::find(args), Ok);
         out.begin_reply();
         match (found.and_then(|command| self.admit(service, command, args)), &mut self.queue) {
             (Ok(None), _) => out.status("QUEUED"),
@@ -97,6 +99,9 @@ impl Session {
     ) -> Outcome<Option<&'static Command>> {
         if !self.is_authenticated && command.flags & NO_AUTH == 0 {
             return fail("NOAUTH Authentication required.");
+        }
+        if let Some(cluster) = &service.cluster {
+            cluster::check_keys(cluster, command.keys(args))?;
         }
         let Some(mut queue) = self.queue.take_if(|_| command.flags & UNQUEUED == 0) else {
             return Ok(Some(command));
@@ -192,6 +197,10 @@ pub fn exec(call: &mut Call<'_, '_>) -> Outcome {
             (*command, Args { bytes: &queue.bytes, spans: &queue.spans[spans.clone()] })
         })
     };
+    let keys = || commands().flat_map(|(command, args)| command.keys(args));
+    if let Some(cluster) = &service.cluster {
+        cluster::check_keys(cluster, keys())?;
+    }
     let run = |locked: &mut Transaction<'_>| {
         if watches.values().any(|watch| locked.has_changed(watch)) {
             return out.null_array();
@@ -204,8 +213,7 @@ pub fn exec(call: &mut Call<'_, '_>) -> Outcome {
     if commands().any(|(command, _)| command.flags & WHOLE != 0) {
         service.cache.transaction_all(run);
     } else {
-        let keys = commands().flat_map(|(command, args)| command.keys(args));
-        service.cache.transaction(keys.chain(watches.values().map(Watch::key)), run);
+        service.cache.transaction(keys().chain(watches.values().map(Watch::key)), run);
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Every command, with what dispatch, EXEC and COMMAND need to know of it.
 
 use super::call::{Args, Call, Outcome, fail, is, quoted, wrong_arity};
-use super::commands::{connection, expiry, info, keys, server, strings};
+use super::commands::{cluster, connection, expiry, info, keys, server, strings};
 use super::session;
 
 pub const READ: u8 = 1;
@@ -24,6 +24,7 @@ pub struct Command {
     pub keys: [i8; 3],
     pub flags: u8,
     pub run: fn(&mut Call<'_, '_>) -> Outcome,
+    pub subcommands: &'static [Self],
 }
 
 const NONE: [i8; 3] = [0, 0, 0];
@@ -33,8 +34,19 @@ const ALL: [i8; 3] = [1, -1, 1];
 const PAIRS: [i8; 3] = [1, -1, 2];
 
 macro_rules! table {
-    ($($name:literal $arity:literal $keys:tt $flags:expr => $run:expr;)*) => {
-        &[$(Command { name: $name, arity: $arity, keys: $keys, flags: $flags, run: $run }),*]
+    ($($name:literal $arity:literal $keys:tt $flags:expr => $run:expr $(, $more:tt)?;)*) => {
+        &[$(Command {
+            name: $name,
+            arity: $arity,
+            keys: $keys,
+            flags: $flags,
+            run: $run,
+            subcommands: table!(@under $($more)?),
+        }),*]
+    };
+    (@under) => { &[] };
+    (@under { $($rows:tt)* }) => {
+        table!($($rows)*)
     };
 }
 
@@ -101,21 +113,36 @@ pub const COMMANDS: &[Command] = table! {
     "save" 1 NONE NO_MULTI => server::save;
     "bgsave" -1 NONE 0 => server::save_in_background;
     "lastsave" 1 NONE 0 => server::last_save;
-    "client" -2 NONE 0 => server::help;
-    "client|id" 2 NONE 0 => connection::id;
-    "client|setname" 3 NONE 0 => connection::set_name;
-    "client|getname" 2 NONE 0 => connection::name;
-    "client|setinfo" 4 NONE 0 => connection::set_info;
-    "command" -1 NONE 0 => server::describe;
-    "command|count" 2 NONE 0 => server::count;
-    "command|info" -2 NONE 0 => server::describe;
-    "config" -2 NONE 0 => server::help;
-    "config|get" -3 NONE 0 => server::get_config;
-    "config|set" -4 NONE NO_MULTI => server::set_config;
-    "function" -2 NONE 0 => server::help;
-    "function|flush" -2 NONE WRITE => server::flush_functions;
-    "memory" -2 NONE 0 => server::help;
-    "memory|usage" -3 [2, 2, 1] READ => keys::memory_usage;
+    "client" -2 NONE 0 => server::help, {
+        "client|id" 2 NONE 0 => connection::id;
+        "client|setname" 3 NONE 0 => connection::set_name;
+        "client|getname" 2 NONE 0 => connection::name;
+        "client|setinfo" 4 NONE 0 => connection::set_info;
+    };
+    "command" -1 NONE 0 => server::describe, {
+        "command|count" 2 NONE 0 => server::count;
+        "command|info" -2 NONE 0 => server::describe;
+    };
+    "config" -2 NONE 0 => server::help, {
+        "config|get" -3 NONE 0 => server::get_config;
+        "config|set" -4 NONE NO_MULTI => server::set_config;
+    };
+    "function" -2 NONE 0 => server::help, {
+        "function|flush" -2 NONE WRITE => server::flush_functions;
+    };
+    "readonly" 1 NONE 0 => cluster::choose_replicas;
+    "readwrite" 1 NONE 0 => cluster::choose_replicas;
+    "cluster" -2 NONE 0 => server::help, {
+        "cluster|slots" 2 NONE 0 => cluster::slots;
+        "cluster|shards" 2 NONE 0 => cluster::shards;
+        "cluster|nodes" 2 NONE 0 => cluster::nodes;
+        "cluster|info" 2 NONE 0 => cluster::info;
+        "cluster|myid" 2 NONE 0 => cluster::own_id;
+        "cluster|keyslot" 3 NONE 0 => cluster::key_slot;
+    };
+    "memory" -2 NONE 0 => server::help, {
+        "memory|usage" -3 [2, 2, 1] READ => keys::memory_usage;
+    };
 };
 
 const HELP: &[Command] = table! { "help" 2 NONE 0 => server::help; };
@@ -129,14 +156,14 @@ impl Command {
         args.from(first as usize).take(count).step_by(step.max(1) as usize)
     }
 
-    pub fn subcommands(&self) -> impl Iterator<Item = (&'static str, &'static Self)> {
-        COMMANDS.iter().filter_map(|command| {
-            Some((command.name.strip_prefix(self.name)?.strip_prefix('|')?, command))
-        })
+    #[inline]
+    pub fn first_key<'a>(&self, args: Args<'a>) -> Option<&'a [u8]> {
+        args.get(self.keys[0] as usize).filter(|_| self.keys != NONE)
     }
 
-    pub fn is_subcommand(&self) -> bool {
-        self.name.contains('|')
+    /// The last word of the name.
+    pub fn word(&self) -> &'static str {
+        self.name.rsplit('|').next().unwrap_or(self.name)
     }
 }
 
@@ -145,34 +172,35 @@ pub fn named(name: &[u8]) -> Option<&'static Command> {
     COMMANDS.iter().find(|command| is(name, command.name))
 }
 
+/// As [`named`], and subcommands too.
+pub fn described(name: &[u8]) -> Option<&'static Command> {
+    let mut subcommands = COMMANDS.iter().flat_map(|command| command.subcommands);
+    named(name).or_else(|| subcommands.find(|command| is(name, command.name)))
+}
+
 /// The command that `args` call, if they are enough for it.
-#[inline]
+#[inline(always)]
 pub fn find(args: Args<'_>) -> Outcome<&'static Command> {
-    let mut command = match named(&args[0]) {
-        Some(command) if command.keys == ONE || !command.is_subcommand() => command,
-        _ => return unknown(args),
-    };
-    if command.keys == NONE
-        && command.arity < 0
-        && args.len() > 1
-        && command.subcommands().next().is_some()
-    {
-        let found =
-            command.subcommands().find(|(name, _)| is(&args[1], name)).map(|(_, found)| found);
-        let Some(found) = found.or(HELP.first().filter(|_| is(&args[1], "help"))) else {
-            return fail(format!(
-                "ERR unknown subcommand '{}'. Try {} HELP.",
-                quoted(&args[1]),
-                command.name.to_uppercase()
-            ));
-        };
-        command = found;
+    let Some(mut command) = named(&args[0]) else { return unknown(args) };
+    if !command.subcommands.is_empty() && args.len() > 1 {
+        command = subcommand(command, &args[1])?;
     }
     let (given, needed) = (args.len(), usize::from(command.arity.unsigned_abs()));
     if given == needed || given > needed && command.arity < 0 {
         Ok(command)
     } else {
         wrong_arity(command.name)
+    }
+}
+
+#[cold]
+fn subcommand(command: &Command, word: &[u8]) -> Outcome<&'static Command> {
+    match command.subcommands.iter().chain(HELP).find(|found| is(word, found.word())) {
+        Some(found) => Ok(found),
+        None => {
+            let (word, name) = (quoted(word), command.name.to_uppercase());
+            fail(format!("ERR unknown subcommand '{word}'. Try {name} HELP."))
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::Cache;
 use crate::clock::Moment;
-use crate::engine::{Engine, Locks, reentry};
+use crate::engine::{Engine, Few, Locks, reentry};
 use crate::entry::{Entry, Room, Step};
 use crate::hash::Hash;
 use crate::shard::Shard;
@@ -15,7 +15,7 @@ pub struct Transaction<'a> {
     pub(super) engine: &'a Engine,
     pub(super) locks: Locks<'a>,
     /// The hashes of the keys that were named, in order. `None` if every key is locked.
-    pub(super) named: Option<Vec<Hash>>,
+    pub(super) named: Option<Few<Hash>>,
     step: Step,
     /// What a clear took out, and when, for the listener to hear of afterwards.
     pub(super) cleared: Vec<(Moment, Shard)>,
@@ -70,7 +70,7 @@ impl Cache {
         keys: impl IntoIterator<Item: AsRef<[u8]>>,
         change: impl FnOnce(&mut Transaction<'_>) -> R,
     ) -> R {
-        let mut named: Vec<_> =
+        let mut named: Few<_> =
             keys.into_iter().map(|key| self.engine.key(key.as_ref()).hash).collect();
         named.sort_unstable();
         let shards = named.iter().map(|&hash| self.engine.shard_of(hash)).collect();
@@ -79,8 +79,8 @@ impl Cache {
 
     pub(super) fn run_locked<R>(
         &self,
-        shards: Vec<usize>,
-        named: Option<Vec<Hash>>,
+        shards: Few<usize>,
+        named: Option<Few<Hash>>,
         change: impl FnOnce(&mut Transaction<'_>) -> R,
     ) -> R {
         let engine = &*self.engine;

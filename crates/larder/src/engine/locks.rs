@@ -1,21 +1,26 @@
 //! Holding several shards at once.
 
+use smallvec::SmallVec;
+
 use super::{Engine, reentry};
 use crate::removal::Postponement;
 use crate::shard::Shard;
 use crate::sync::{MutexGuard, lock};
 
+/// A transaction over this many keys allocates nothing.
+pub(crate) type Few<T> = SmallVec<[T; 32]>;
+
 pub(crate) struct Locks<'a> {
     engine: &'a Engine,
     /// In order, which is what rules out deadlock.
-    numbers: Vec<usize>,
-    guards: Vec<MutexGuard<'a, Shard>>,
+    numbers: Few<usize>,
+    guards: Few<MutexGuard<'a, Shard>>,
     /// Last, so that it ends after the locks do.
     _postponement: Postponement,
 }
 
 impl<'a> Locks<'a> {
-    pub(crate) fn take(engine: &'a Engine, mut numbers: Vec<usize>) -> Self {
+    pub(crate) fn take(engine: &'a Engine, mut numbers: Few<usize>) -> Self {
         reentry::check(engine);
         numbers.sort_unstable();
         numbers.dedup();

@@ -11,7 +11,7 @@ mod resize;
 use std::time::Duration;
 
 use board::Board;
-pub(crate) use locks::Locks;
+pub(crate) use locks::{Few, Locks};
 pub(crate) use resize::MIN_MEMORY;
 
 use crate::error::Error;

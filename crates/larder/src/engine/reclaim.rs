@@ -128,7 +128,8 @@ impl Engine {
     ) -> bool {
         let mut done = 0;
         while is_needed(done) {
-            match self.reclaim(Search { ruthless: done > PATIENCE.saturating_add(more), ..search }) {
+            match self.reclaim(Search { ruthless: done > PATIENCE.saturating_add(more), ..search })
+            {
                 0 => return false,
                 work => done += work,
             }

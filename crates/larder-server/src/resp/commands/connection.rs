@@ -1,4 +1,4 @@
-use super::info::REDIS_VERSION;
+use super::info::{REDIS_VERSION, mode};
 use crate::resp::call::{Call, Outcome, SYNTAX, fail, integer, is, quoted, wrong_arity};
 use crate::resp::session::Session;
 
@@ -29,6 +29,9 @@ pub fn check_database(word: &[u8]) -> Outcome {
 }
 
 pub fn select(call: &mut Call<'_, '_>) -> Outcome {
+    if call.service.cluster.is_some() && integer(&call.args[1])? != 0 {
+        return fail("ERR SELECT is not allowed in cluster mode");
+    }
     check_database(&call.args[1]).map(|()| call.out.ok())
 }
 
@@ -93,7 +96,9 @@ pub fn hello(call: &mut Call<'_, '_>) -> Outcome {
     out.integer(2 + u8::from(is_resp3));
     out.bulk("id");
     out.integer(call.session.id);
-    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| out.bulk(word));
+    ["mode", mode(call.service), "role", "master", "modules"]
+        .into_iter()
+        .for_each(|word| out.bulk(word));
     Ok(out.array(0))
 }
 

@@ -1,14 +1,13 @@
 use super::server::POLICY;
 use crate::resp::call::{Call, Outcome, is};
+use crate::service::Service;
 use crate::snapshots::unix_seconds;
 
 /// The release whose commands these are. Clients choose features by it.
 pub const REDIS_VERSION: &str = "7.0.15";
 
-macro_rules! fields {
-    ($($name:ident: $value:expr),* $(,)?) => {
-        [$(format!("{}:{}\r\n", stringify!($name), $value)),*].concat()
-    };
+pub fn mode(service: &Service) -> &'static str {
+    if service.cluster.is_some() { "cluster" } else { "standalone" }
 }
 
 fn human(bytes: usize) -> String {
@@ -30,7 +29,7 @@ pub fn info(call: &mut Call<'_, '_>) -> Outcome {
             fields! {
                 redis_version: REDIS_VERSION,
                 larder_version: env!("CARGO_PKG_VERSION"),
-                redis_mode: "standalone",
+                redis_mode: mode(service),
                 os: std::env::consts::OS,
                 arch_bits: usize::BITS,
                 process_id: std::process::id(),
@@ -82,7 +81,7 @@ pub fn info(call: &mut Call<'_, '_>) -> Outcome {
             },
         ),
         ("Replication", fields! { role: "master", connected_slaves: 0 }),
-        ("Cluster", fields! { cluster_enabled: 0 }),
+        ("Cluster", fields! { cluster_enabled: u8::from(service.cluster.is_some()) }),
         ("Keyspace", if stats.entries > 0 { keyspace } else { String::new() }),
     ];
     let is_wanted = |title| {

@@ -2,6 +2,14 @@
 //! clients depend on them.
 #![allow(clippy::unit_arg, reason = "a handler ends with `Ok(write the reply)`")]
 
+/// Lines of `name:value`, as INFO has them.
+macro_rules! fields {
+    ($($name:ident: $value:expr),* $(,)?) => {
+        [$(format!("{}:{}\r\n", stringify!($name), $value)),*].concat()
+    };
+}
+
+pub mod cluster;
 pub mod connection;
 pub mod expiry;
 pub mod info;

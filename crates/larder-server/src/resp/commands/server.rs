@@ -32,27 +32,22 @@ pub fn flush_functions(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn help(call: &mut Call<'_, '_>) -> Outcome {
-    let names: Vec<_> =
-        table::named(&call.args[0]).into_iter().flat_map(Command::subcommands).collect();
-    call.out.array(names.len());
-    Ok(names.into_iter().for_each(|(name, _)| call.out.status(name)))
-}
-
-fn top_level() -> impl Iterator<Item = &'static Command> {
-    COMMANDS.iter().filter(|command| !command.is_subcommand())
+    let commands = table::named(&call.args[0]).map_or(&[][..], |command| command.subcommands);
+    call.out.array(commands.len());
+    Ok(commands.iter().for_each(|command| call.out.status(command.word())))
 }
 
 pub fn count(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(top_level().count()))
+    Ok(call.out.integer(COMMANDS.len()))
 }
 
 pub fn describe(call: &mut Call<'_, '_>) -> Outcome {
     if call.args.len() <= 2 {
-        call.out.array(top_level().count());
-        return Ok(top_level().for_each(|command| describe_one(command, call.out)));
+        call.out.array(COMMANDS.len());
+        return Ok(COMMANDS.iter().for_each(|command| describe_one(command, call.out)));
     }
     call.out.array(call.args.len() - 2);
-    for command in call.args.from(2).map(table::named) {
+    for command in call.args.from(2).map(table::described) {
         match command {
             Some(command) => describe_one(command, call.out),
             None => call.out.null(),
@@ -77,8 +72,8 @@ fn describe_one(command: &Command, out: &mut Output) {
     command.keys.into_iter().for_each(|number| out.integer(number));
     // Access categories, tips and key specifications.
     (0..3).for_each(|_| out.set(0));
-    out.array(command.subcommands().count());
-    command.subcommands().for_each(|(_, subcommand)| describe_one(subcommand, out));
+    out.array(command.subcommands.len());
+    command.subcommands.iter().for_each(|subcommand| describe_one(subcommand, out));
 }
 
 pub fn get_config(call: &mut Call<'_, '_>) -> Outcome {

@@ -3,7 +3,7 @@ use larder::{Cache, Error, Expiry};
 use super::expiry::{self, Deadline, Unit};
 use crate::budget::Lease;
 use crate::resp::call::{
-    Call, Failure, NO_BUFFER, Outcome, SYNTAX, TOO_LARGE, fail, integer, is, wrong_arity,
+    Call, Db, Failure, NO_BUFFER, Outcome, SYNTAX, TOO_LARGE, fail, integer, is, wrong_arity,
 };
 use crate::resp::float;
 
@@ -63,7 +63,7 @@ pub fn get(call: &mut Call<'_, '_>) -> Outcome {
 pub fn get_many(call: &mut Call<'_, '_>) -> Outcome {
     let keys = call.args.from(1);
     call.out.array(keys.len());
-    if let crate::resp::call::Db::Open(cache) = call.db {
+    if let Db::Open(cache) = call.db {
         cache.prefetch(keys.clone().take(256));
     }
     call.db.several(keys.clone(), |locked| {
@@ -73,6 +73,9 @@ pub fn get_many(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn set(call: &mut Call<'_, '_>) -> Outcome {
+    if call.args.len() == 3 {
+        return store(call, 2, Expiry::Never, &Options::default());
+    }
     let options = Options::parse(call.args.from(3), true)?;
     let otherwise = if options.has_ttl_word { Expiry::Keep } else { Expiry::Never };
     let expiry = options.deadline(call.name)?.map_or(otherwise, |deadline| deadline.expiry);
@@ -88,7 +91,7 @@ pub fn swap(call: &mut Call<'_, '_>) -> Outcome {
     store(call, 2, Expiry::Never, &Options { returns_old: true, ..Options::default() })
 }
 
-#[inline]
+#[inline(always)]
 fn store(
     call: &mut Call<'_, '_>,
     value_at: usize,

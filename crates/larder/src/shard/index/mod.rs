@@ -42,7 +42,14 @@ pub(crate) struct Position {
 
 impl Index {
     pub(crate) fn new(pool: &Arc<Pool>) -> Self {
-        Self { tables: Shelf::new(), lens: Vec::new(), mask: 0, len: 0, bytes: 0, charge: Charge::new(pool) }
+        Self {
+            tables: Shelf::new(),
+            lens: Vec::new(),
+            mask: 0,
+            len: 0,
+            bytes: 0,
+            charge: Charge::new(pool),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -157,7 +164,8 @@ impl Index {
         let stride = (u64::from(span) * wanted as u64 / u64::from(len.max(1))).min(span.into());
         let end = Rank((from.0 + stride as u32 + 1).min((from.0 / span + 1) * span));
         let mut slots = Vec::with_capacity(wanted.min(len as usize) * 5 / 4);
-        let within = self.table(place).slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
+        let within =
+            self.table(place).slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
         within.for_each(|slot| slots.push(slot));
         slots.sort_unstable_by_key(|slot| slot.tag().rank());
         (slots, end)

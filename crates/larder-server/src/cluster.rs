@@ -1,0 +1,143 @@
+//! A fixed map from keys to nodes, in the terms of Redis Cluster. Nodes never talk to each other.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::ops::RangeInclusive;
+
+use anyhow::{Context, Result, bail, ensure};
+use crc::{CRC_16_XMODEM, CRC_64_XZ, Crc};
+
+use crate::cli::nodes::{Node, Nodes};
+
+pub const SLOTS: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Slot(pub u16);
+
+impl Slot {
+    /// If the key has text between its first `{` and the next `}`, only that counts.
+    pub fn of(key: &[u8]) -> Self {
+        static CRC16: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+        let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
+            let rest = &key[open + 1..];
+            Some(&rest[..rest.iter().position(|&byte| byte == b'}').filter(|&len| len > 0)?])
+        });
+        Self(CRC16.checksum(tag.unwrap_or(key)) % SLOTS as u16)
+    }
+}
+
+pub struct Member {
+    pub node: Node,
+    /// Forty hex digits, which every node derives alike from the address.
+    pub id: String,
+    pub slots: RangeInclusive<u16>,
+    pub is_own: bool,
+}
+
+pub struct Cluster {
+    members: Vec<Member>,
+    own: usize,
+}
+
+impl Cluster {
+    /// `address` is where this node's Redis port listens. It finds the node, unless `own` is given.
+    pub fn new(Nodes(nodes): &Nodes, own: Option<&Node>, address: SocketAddr) -> Result<Self> {
+        let own = match own {
+            Some(own) => nodes
+                .iter()
+                .position(|node| node == own)
+                .with_context(|| format!("--cluster-self {own} is not one of --cluster-nodes"))?,
+            None => find_own(nodes, address)?,
+        };
+        let start = |at: usize| (at * SLOTS + nodes.len() / 2) / nodes.len();
+        let member = |(at, node): (usize, &Node)| Member {
+            node: node.clone(),
+            id: id(node),
+            slots: start(at) as u16..=(start(at + 1) - 1) as u16,
+            is_own: at == own,
+        };
+        Ok(Self { members: nodes.iter().enumerate().map(member).collect(), own })
+    }
+
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    pub fn own(&self) -> &Member {
+        &self.members[self.own]
+    }
+
+    /// The node that has the slot, unless it is this one.
+    pub fn other_owner(&self, Slot(slot): Slot) -> Option<&Node> {
+        let at = self.members.partition_point(|member| *member.slots.end() < slot);
+        (at != self.own).then(|| &self.members[at].node)
+    }
+}
+
+impl fmt::Display for Cluster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (slots, count) = (&self.own().slots, self.members.len());
+        write!(f, "cluster-node={}/{count} slots={}-{}", self.own + 1, slots.start(), slots.end())
+    }
+}
+
+fn id(node: &Node) -> String {
+    let part = |salt| Crc::<u64>::new(&CRC_64_XZ).checksum(format!("{salt}{node}").as_bytes());
+    format!("{:016x}{:016x}{:08x}", part(0), part(1), part(2) as u32)
+}
+
+fn find_own(nodes: &[Node], address: SocketAddr) -> Result<usize> {
+    // Binding sends nothing, and succeeds only for an address of this machine.
+    let is_served = |ip: IpAddr| match address.ip() {
+        all if all.is_unspecified() => UdpSocket::bind((ip, 0)).is_ok(),
+        one => one.to_canonical() == ip.to_canonical(),
+    };
+    let is_own = |node: &Node| {
+        let resolve = || (&*node.host, node.port).to_socket_addrs();
+        node.port == address.port()
+            && resolve().is_ok_and(|mut found| found.any(|found| is_served(found.ip())))
+    };
+    let mut own = (0..nodes.len()).filter(|&at| is_own(&nodes[at]));
+    let Some(first) = own.next() else {
+        bail!(
+            "none of --cluster-nodes is this node's Redis address, {address}: name it with --cluster-self"
+        )
+    };
+    ensure!(
+        own.next().is_none(),
+        "several of --cluster-nodes could be this node: name it with --cluster-self"
+    );
+    Ok(first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Cluster, Node, Nodes, SLOTS, Slot};
+
+    #[test]
+    fn only_the_first_tag_counts_and_only_if_it_is_not_empty() {
+        // The check value of CRC-16/XMODEM is 0x31c3.
+        assert_eq!(Slot::of(b"123456789"), Slot(0x31c3));
+        assert_eq!(Slot::of(b"a}{123456789}{b}"), Slot(0x31c3));
+        assert_eq!(Slot::of(b"a{{b}}"), Slot::of(b"{b"));
+        assert_ne!(Slot::of(b"{}{123456789}"), Slot(0x31c3));
+    }
+
+    #[test]
+    fn every_slot_has_one_owner_and_shares_differ_by_one_at_most() {
+        for count in [1, 2, 3, 7, 1000] {
+            let nodes = Nodes((1..=count).map(|port| Node { host: "a".into(), port }).collect());
+            let cluster = Cluster::new(&nodes, nodes.0.last(), ([127, 0, 0, 1], 0).into()).unwrap();
+            let mut next = 0;
+            for member in cluster.members() {
+                assert!(member.slots.len().abs_diff(SLOTS / usize::from(count)) <= 1);
+                for slot in member.slots.clone() {
+                    let owner = Some(&member.node).filter(|_| !member.is_own);
+                    assert_eq!((slot, cluster.other_owner(Slot(slot))), (next, owner));
+                    next += 1;
+                }
+            }
+            assert_eq!(usize::from(next), SLOTS);
+        }
+    }
+}
