@@ -65,16 +65,16 @@ impl Builder {
     /// The most memory to use, in bytes, for entries, index and all bookkeeping. At least 1 MiB.
     ///
     /// Memory is taken only as it is needed. With no limit, the cache grows and never evicts.
-    pub fn max_memory(mut self, bytes: usize) -> Self {
-        self.max_memory = Some(bytes);
+    pub fn max_memory(mut self, bytes: impl Into<Option<usize>>) -> Self {
+        self.max_memory = bytes.into();
         self
     }
 
     /// How long entries live when a write does not say. At least a millisecond.
     ///
     /// Without it, they last until they are evicted or removed.
-    pub fn default_ttl(mut self, ttl: Duration) -> Self {
-        self.default_ttl = Some(ttl);
+    pub fn default_ttl(mut self, ttl: impl Into<Option<Duration>>) -> Self {
+        self.default_ttl = ttl.into();
         self
     }
 
@@ -82,7 +82,8 @@ impl Builder {
     ///
     /// The default grows with the memory limit and the number of cores. A limit allows one shard
     /// for each 256 KiB, and a higher count is lowered to that. A shard addresses at least 4 GiB,
-    /// and about 30 GiB of entries over 100 bytes.
+    /// and about 30 GiB of entries over 100 bytes. With under 1 MiB for each, holes smaller than a
+    /// page may make the cache evict before it is 80% full.
     pub fn shards(mut self, count: usize) -> Self {
         self.shards = Some(count);
         self

@@ -46,6 +46,7 @@ mod expiry;
 mod flight;
 mod hash;
 mod memory;
+mod metadata;
 #[cfg(test)]
 mod model;
 mod removal;
@@ -64,13 +65,14 @@ pub use clock::{Clock, ManualClock};
 pub use entry::Entry;
 pub use error::Error;
 pub use expiry::{Expiry, Ttl};
+pub use metadata::Metadata;
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;
 pub use stats::Stats;
 #[cfg(feature = "serde")]
 pub use typed::{Codec, CodecError, Postcard, TypedCache};
-pub use view::{EntryView, Metadata};
+pub use view::EntryView;
 
 #[cfg(doctest)]
-#[doc = include_str!("../../../README.md")]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
 struct Readme;

@@ -14,8 +14,7 @@ use std::sync::Arc;
 use shuttle::thread_local;
 
 use crate::calendar::Calendar;
-use crate::shard::Usage;
-use crate::view::Metadata;
+use crate::metadata::{Metadata, Usage};
 
 /// Why an entry left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

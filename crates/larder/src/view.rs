@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use crate::calendar::Calendar;
 use crate::clock::Moment;
-use crate::shard::{Env, Found, Shard, Usage};
+use crate::metadata::Metadata;
+use crate::shard::{Env, Found, Shard};
 
 /// A live entry, lent under its shard's lock.
 #[derive(Clone, Copy)]
@@ -17,26 +17,11 @@ pub struct EntryView<'a> {
     pub(crate) now: Option<Moment>,
 }
 
-/// How an entry has been used. See [`Builder::metadata`](crate::Builder::metadata).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Metadata {
-    /// When the value was last written or appended to.
-    pub written: SystemTime,
-    /// When it was last read or written.
-    pub accessed: SystemTime,
-    /// Reads since the value was last replaced. It stops at the largest `u32`.
-    pub reads: u32,
-}
-
-impl Metadata {
-    pub(crate) fn new(usage: Usage, calendar: Calendar) -> Self {
-        let (written, accessed) = (calendar.wall(usage.written), calendar.wall(usage.accessed));
-        Self { written, accessed, reads: usage.reads }
-    }
-}
-
 impl<'a> EntryView<'a> {
+    pub(crate) fn new(env: &'a Env, shard: &'a Shard, found: Found) -> Self {
+        Self { shard, env, found, now: None }
+    }
+
     /// The key.
     pub fn key(&self) -> &'a [u8] {
         self.shard.key(self.found)
@@ -70,7 +55,7 @@ impl<'a> EntryView<'a> {
         self.found.footprint()
     }
 
-    fn deadline(&self) -> Option<Moment> {
+    pub(crate) fn deadline(&self) -> Option<Moment> {
         Some(self.found.deadline()).filter(|&deadline| deadline != Moment::NEVER)
     }
 }

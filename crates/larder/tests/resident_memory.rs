@@ -100,7 +100,7 @@ fn saving_takes_little_memory_even_for_a_large_value() {
 fn a_large_limit_costs_nothing_until_it_is_used() {
     alone("", || {
         let growth = Growth::start();
-        let cache = Cache::builder().max_memory(1 << 40).build().unwrap();
+        let cache = Cache::builder().max_memory(usize::MAX / 2).build().unwrap();
         fill(&cache, 0..100, 100);
         assert!(growth.peak() < 3 * MIB, "{}", growth.peak());
     });

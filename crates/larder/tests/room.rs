@@ -3,7 +3,7 @@
 mod common;
 
 use common::{MIB, SECOND, count_held, fill, holds, key, seeded, value};
-use larder::{Cache, Eviction, ManualClock};
+use larder::{Cache, Cause, Eviction, Expiry, ManualClock};
 
 /// Key, header and index.
 const OVERHEAD: usize = 16 + 22;
@@ -143,4 +143,62 @@ fn no_write_evicts_more_than_a_few_segments() {
         assert!(now - std::mem::replace(&mut evicted, now) <= 1500);
     }
     assert!(evicted > 1_000_000);
+}
+
+#[test]
+fn entries_that_expired_here_and_there_make_room_for_large_values() {
+    let clock = ManualClock::new();
+    let cache = seeded().max_memory(128 * MIB).clock(clock.clone()).build().unwrap();
+    let mut id = 0;
+    while cache.stats().used_bytes < 126 * MIB {
+        for _ in 0..1000 {
+            fill(&cache, [id, id + 1], 100);
+            cache.set_with_ttl(key(id + 2), [0; 100], SECOND).unwrap();
+            id += 3;
+        }
+    }
+    clock.advance(SECOND);
+    fill(&cache, id..id + 100, 100_000);
+    assert_eq!(cache.stats().evictions, 0);
+}
+
+#[test]
+fn a_large_value_that_keeps_returning_is_not_evicted_by_its_own_write() {
+    let (cache, mut next) = (seeded().max_memory(16 * MIB).build().unwrap(), 1);
+    for _ in 0..8 {
+        cache.remove(key(0));
+        fill(&cache, [0], 4 * MIB);
+        while cache.contains(key(0)) {
+            fill(&cache, next..next + 100, 100);
+            next += 100;
+        }
+        fill(&cache, [0], 4 * MIB);
+        assert!(cache.contains(key(0)));
+    }
+}
+
+#[test]
+fn an_overwrite_of_the_oldest_entry_is_not_evicted_by_its_own_write() {
+    let cache = seeded().max_memory(4 * MIB).shards(1).eviction(Eviction::Fifo).build().unwrap();
+    fill(&cache, 0..150_000, 8);
+    let mut oldest = 0;
+    for id in 150_000..160_000 {
+        fill(&cache, [id], 100);
+        oldest = (oldest..).find(|&id| cache.contains(key(id))).unwrap();
+        fill(&cache, [oldest], 8);
+        assert!(cache.contains(key(oldest)));
+        oldest += 1;
+    }
+}
+
+#[test]
+fn a_clear_in_a_transaction_makes_room_unless_the_listener_is_to_hear_of_it() {
+    let cache = seeded().max_memory(4 * MIB).on_removal_for([Cause::Removed], |_| ());
+    let cache = cache.build().unwrap();
+    fill(&cache, 0..5000, 1000);
+    cache.transaction_all(|all| {
+        all.clear();
+        (0..3000).for_each(|id| all.entry(&key(id)).set(value(id, 1000), Expiry::Never).unwrap());
+    });
+    assert_eq!(count_held(&cache, 0..5000), 3000);
 }

@@ -146,7 +146,7 @@ impl Cache {
         });
         drop(postponement);
         if step.written > 0 {
-            engine.relieve_if_pressed(step.written);
+            engine.relieve_if_pressed(step.written, &[key.hash]);
         }
         result
     }
@@ -254,6 +254,8 @@ impl Cache {
 
     /// Adds to the end of the value and returns the new length. The expiry stays; a key with no
     /// value starts empty, with `if_new`. A run of appends costs time in proportion to its bytes.
+    ///
+    /// A value that outgrows its place needs room for both copies while it moves.
     ///
     /// # Errors
     /// As for [`set`](Self::set).

@@ -77,8 +77,11 @@ impl Cache {
 
     /// Starts fetching these keys' entries into the processor's cache, and changes nothing. It
     /// gives any mix of calls the speed of a batch, if they follow at once and are a few dozen.
-    pub fn prefetch<'k>(&self, keys: impl IntoIterator<Item = &'k [u8]>) {
-        let mut keys = keys.into_iter();
+    pub fn prefetch<'k, K>(&self, keys: impl IntoIterator<Item = &'k K>)
+    where
+        K: AsRef<[u8]> + ?Sized + 'k,
+    {
+        let mut keys = keys.into_iter().map(K::as_ref);
         while self.warm(&mut keys, &mut [BLANK; BATCH]).len() == BATCH {}
     }
 

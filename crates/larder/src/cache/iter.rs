@@ -84,7 +84,7 @@ impl Cache {
     /// cursor, but only has meaning for this cache. See [Closures](Self#closures).
     pub fn scan(&self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
         self.scan_until(cursor, count, |shard, found| {
-            visit(self.engine.view(shard, found));
+            visit(EntryView::new(&self.engine.env, shard, found));
             ControlFlow::Continue(())
         })
     }
@@ -92,7 +92,7 @@ impl Cache {
     /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
         self.scan_until(0, usize::MAX, |shard, found| {
-            if !keep(self.engine.view(shard, found)) {
+            if !keep(EntryView::new(&self.engine.env, shard, found)) {
                 shard.remove(found, Cause::Removed);
             }
             ControlFlow::Continue(())
@@ -167,7 +167,7 @@ impl Copies {
             }
             let mut bytes = 0;
             let next = self.cache.scan_until(self.cursor?, 256, |shard, found| {
-                let pair = copy(self.cache.engine.view(shard, found));
+                let pair = copy(EntryView::new(&self.cache.engine.env, shard, found));
                 bytes += pair.0.len() + pair.1.len();
                 self.ready.push_back((pair, found.deadline()));
                 if bytes < 256 << 10 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }

@@ -91,10 +91,13 @@ impl Cache {
             catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
         let written = transaction.step.written;
         transaction.locks.release();
-        for (now, cleared) in transaction.cleared {
-            cleared.tell_cleared(&engine.env, now);
+        if !transaction.cleared.is_empty() {
+            for (now, cleared) in transaction.cleared {
+                cleared.tell_cleared(&engine.env, now);
+            }
+            engine.env.pool.shed(0);
         }
-        engine.relieve_if_pressed(written);
+        engine.relieve_if_pressed(written, transaction.named.as_deref().unwrap_or_default());
         result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -24,12 +24,13 @@ impl Cache {
 
 /// These are for [`Cache::transaction_all`], and panic in any other transaction.
 impl Transaction<'_> {
-    /// As [`Cache::clear`].
+    /// As [`Cache::clear`]. If a listener is to hear of the entries, they count against the memory
+    /// limit until it has, which is after the transaction.
     pub fn clear(&mut self) {
         let env = &self.engine.env;
         for at in self.all_shards() {
             let cleared = self.locks.shard(at).0.take_all(env);
-            if env.listener.is_some() {
+            if cleared.has_clear_to_tell() {
                 self.cleared.push((env.time.now(), cleared));
             }
         }
@@ -49,7 +50,7 @@ impl Transaction<'_> {
         self.all_shards();
         iter::advance(engine, cursor, count, |at, from, wanted| {
             self.locks.shard(at).0.scan(&engine.env, from, wanted, |shard, found| {
-                visit(engine.view(shard, found));
+                visit(EntryView::new(&engine.env, shard, found));
                 ControlFlow::Continue(())
             })
         })

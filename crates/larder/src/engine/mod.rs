@@ -19,10 +19,9 @@ use crate::hash::{Hash, Key};
 use crate::memory::{Charge, Claim, Refusal};
 use crate::removal;
 use crate::shard::entry::{MAX_KEY_LEN, MAX_VALUE_LEN};
-use crate::shard::{Env, Found, Shard};
+use crate::shard::{Env, Shard};
 use crate::stats::{Counters, Stats};
 use crate::sync::{Mutex, MutexGuard, Padded, lock};
-use crate::view::EntryView;
 
 pub(crate) struct Engine {
     shards: Box<[Padded<Mutex<Shard>>]>,
@@ -90,10 +89,6 @@ impl Engine {
         }
     }
 
-    pub(crate) fn view<'a>(&'a self, shard: &'a Shard, found: Found) -> EntryView<'a> {
-        EntryView { shard, env: &self.env, found, now: None }
-    }
-
     pub(crate) fn presize(&self, entries: usize) -> Result<(), Error> {
         let each = entries / self.shards.len();
         let presize = |at| self.with(at, |shard| shard.presize(each));
@@ -138,24 +133,24 @@ impl Engine {
         size: usize,
         mut step: impl FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
     ) -> Result<R, Error> {
-        let at = self.shard_of(hash);
         let first = self.with(
-            at,
+            self.shard_of(hash),
             #[inline(always)]
             |shard| step(shard, Claim::Ordinary),
         );
         let result = match first {
             Ok(result) => result,
-            Err(refusal) => self.write_with_room(at, refusal, &mut step)?,
+            Err(refusal) => self.write_with_room(hash, refusal, &mut step)?,
         };
-        self.relieve_if_pressed(size);
+        self.relieve_if_pressed(size, &[hash]);
         Ok(result)
     }
 
+    /// `own` are the keys just written, in order, which must still be there afterwards.
     #[inline(always)]
-    pub(crate) fn relieve_if_pressed(&self, written: usize) {
+    pub(crate) fn relieve_if_pressed(&self, written: usize, own: &[Hash]) {
         if self.env.pool.is_pressed() {
-            self.relieve(written);
+            self.relieve(written, own);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::error::Error;
-use crate::hash;
+use crate::hash::{self, Hash};
 use crate::memory::{Claim, Pool, Refusal};
 use crate::removal::Postponement;
 use crate::shard::{Eviction, Queue, Shard};
@@ -29,11 +29,13 @@ struct Search<'a> {
     ruthless: bool,
     /// Shards to leave alone, in order.
     locked: &'a [usize],
+    /// The keys of the call that needs the room, in order. They are not evicted.
+    own: &'a [Hash],
 }
 
 impl Search<'_> {
     fn new(wanted: usize) -> Self {
-        Self { wanted, wait: true, ruthless: false, locked: &[] }
+        Self { wanted, wait: true, ruthless: false, locked: &[], own: &[] }
     }
 }
 
@@ -52,20 +54,20 @@ impl Drop for Awaiting<'_> {
 impl Engine {
     /// A writer's share of the work above the high-water mark, after it stored `size` bytes.
     #[cold]
-    pub(super) fn relieve(&self, size: usize) {
+    pub(super) fn relieve(&self, size: usize, own: &[Hash]) {
         let pool = &self.env.pool;
-        let search = Search { wait: false, ..Search::new(0) };
+        let search = Search { wait: false, own, ..Search::new(0) };
         self.reclaim_while(search, usize::MAX, |done| done <= size / 4 && pool.is_pressed());
         // Copying survivors, or an overdraft, may have gone beyond the ceiling.
         if pool.is_pressed() {
-            self.clear_room(0);
+            self.clear_room(0, own);
         }
     }
 
     #[cold]
     pub(super) fn write_with_room<R>(
         &self,
-        at: usize,
+        hash: Hash,
         mut refusal: Refusal,
         step: &mut dyn FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
     ) -> Result<R, Error> {
@@ -78,8 +80,9 @@ impl Engine {
                 Refusal::System(_) => return Err(refusal.into()),
             };
             awaiting.0.await_room(bytes);
-            let claim = if self.clear_room(bytes) { Claim::Awaited } else { Claim::Overdraft };
-            match self.with(at, |shard| step(shard, claim)) {
+            let fits = self.clear_room(bytes, &[hash]);
+            let claim = if fits { Claim::Awaited } else { Claim::Overdraft };
+            match self.with(self.shard_of(hash), |shard| step(shard, claim)) {
                 Ok(result) => return Ok(result),
                 Err(again) => refusal = again,
             }
@@ -98,13 +101,17 @@ impl Engine {
         let (_, at) = stamps.min().filter(|&(stamp, _)| stamp != u64::MAX)?;
         self.with(at, |shard| {
             let before = shard.len();
-            (shard.evict(&self.env, Queue::Small, false) > 0).then(|| before - shard.len())
+            (shard.evict(&self.env, Queue::Small, false, &[]) > 0).then(|| before - shard.len())
         })
     }
 
-    /// Reclaims until `bytes` more fit under the ceiling. False if nothing is left to reclaim.
-    fn clear_room(&self, bytes: usize) -> bool {
-        self.reclaim_while(Search::new(bytes), bytes / 2, |_| self.env.pool.overflows(bytes))
+    /// Reclaims until `bytes` more fit under the ceiling, taking `own` keys last. False if nothing
+    /// is left to reclaim.
+    fn clear_room(&self, bytes: usize, own: &[Hash]) -> bool {
+        [own, &[]].into_iter().any(|own| {
+            let search = Search { own, ..Search::new(bytes) };
+            self.reclaim_while(search, bytes / 2, |_| self.env.pool.overflows(bytes))
+        })
     }
 
     /// Makes what room it can for a writer who holds `locked`, and so cannot wait for any lock.
@@ -139,7 +146,7 @@ impl Engine {
 
     /// Takes one step towards room, and returns the work done.
     fn reclaim(&self, search: Search<'_>) -> usize {
-        let Search { wait, ruthless, .. } = search;
+        let Search { wait, ruthless, own, .. } = search;
         let plan = self.plan(search).into_iter().flatten();
         // With no sealed segment anywhere, open ones are all that is left.
         let last_resort = (0..self.shards.len()).map(|at| (at, Step::Evict(Queue::Small)));
@@ -151,7 +158,7 @@ impl Engine {
             let work = match step {
                 Step::Expire => shard.expire_ripe(&self.env),
                 Step::Compact => shard.compact_worst(&self.env),
-                Step::Evict(queue) => shard.evict(&self.env, queue, ruthless),
+                Step::Evict(queue) => shard.evict(&self.env, queue, ruthless, own),
             };
             self.unlock(at, shard);
             if work > 0 {
@@ -199,17 +206,23 @@ impl Engine {
         let small_is_long = oldest[0].is_some_and(|(_, at)| {
             small.saturating_sub(self.board.report(at).small_head) >= self.board.small_target(limit)
         });
-        // Under FIFO only a snapshot puts entries in the main queue, and age alone decides.
+        // Under FIFO the main queue has only what was loaded or passed over, and age decides.
         let prefers_small = match self.env.eviction {
             Eviction::Adaptive => small_is_long,
             Eviction::Fifo => oldest[0].is_some() && oldest[0] < oldest[1],
         };
         let queue = if prefers_small || oldest[1].is_none() { Queue::Small } else { Queue::Main };
-        [
-            ripe.filter(|_| !ruthless).map(|(_, at)| (at, Step::Expire)),
-            dirtiest.filter(|_| must_compact).map(|(_, at)| (at, Step::Compact)),
-            oldest[queue as usize].filter(|_| may_evict).map(|(_, at)| (at, Step::Evict(queue))),
-        ]
+        let expire = ripe.map(|(_, at)| (at, Step::Expire));
+        let compact = dirtiest.map(|(_, at)| (at, Step::Compact));
+        let evict = oldest[queue as usize].filter(|_| may_evict);
+        let evict = evict.map(|(_, at)| (at, Step::Evict(queue)));
+        // Entries that expire here and there leave only garbage, and a writer who has waited long
+        // needs that turned into room before more is made.
+        if ruthless && expire.is_some() {
+            [compact, expire, evict]
+        } else {
+            [expire, compact.filter(|_| must_compact), evict]
+        }
     }
 
     /// Frees the space that removed and expired entries left in shards that see no writes.

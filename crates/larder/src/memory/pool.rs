@@ -9,6 +9,8 @@
 use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock};
 
+use smallvec::SmallVec;
+
 use super::Extent;
 use super::arena::{Arena, NextPage, Span};
 use super::chunk::CHUNK;
@@ -58,11 +60,13 @@ struct State {
     charged: usize,
     /// Room being cleared for a waiting writer.
     awaited: usize,
+    /// The lengths of extents that have been replaced, and are about to be released.
+    credits: SmallVec<[usize; 4]>,
 }
 
 impl State {
     fn used(&self) -> usize {
-        self.resident() - self.arena.idle()
+        (self.resident() - self.arena.idle()).saturating_sub(self.credits.iter().sum())
     }
 
     fn resident(&self) -> usize {
@@ -100,7 +104,7 @@ impl Pool {
     }
 
     /// Takes the largest of `sizes`, or any of them that fills a hole. The caller is about to
-    /// release `credit` bytes, and does so before it writes to the extent.
+    /// release an extent of `credit` bytes, and does so before it writes to the new one.
     pub(crate) fn take(
         self: &Arc<Self>,
         sizes: RangeInclusive<usize>,
@@ -121,6 +125,7 @@ impl Pool {
         }
         let spare = state.spare();
         let span = state.arena.take(least, best, spare).ok_or(Refusal::System(best))?;
+        state.credits.extend((credit > 0).then_some(credit));
         let (spare, toucher) = (state.spare(), self.toucher.get());
         let next = toucher.and_then(|_| state.arena.look_ahead(&span, spare));
         self.settle(state);
@@ -139,6 +144,9 @@ impl Pool {
             drop(mapping);
             state = lock(&self.state);
             state.charged -= span.len;
+        }
+        if let Some(at) = state.credits.iter().position(|&len| len == span.len) {
+            state.credits.swap_remove(at);
         }
         self.settle(state);
     }
@@ -329,6 +337,17 @@ mod tests {
         // From the second page of the eighth chunk to the last of the twelfth.
         assert_eq!(count, 19);
         assert!(held.iter().all(|extent| extent[0] == 7));
+    }
+
+    #[test]
+    fn an_extent_and_the_one_that_replaces_it_count_once() {
+        let (pool, size) = (Pool::new(1 << 20), 600 << 10);
+        let old = pool.take(size..=size, Claim::Ordinary, 0).unwrap();
+        let used = pool.used();
+        let _new = pool.take(size..=size, Claim::Ordinary, old.len()).unwrap();
+        assert_eq!((pool.used(), pool.is_pressed()), (used, false));
+        drop(old);
+        assert_eq!(pool.used(), used);
     }
 
     #[test]

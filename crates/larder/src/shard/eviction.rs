@@ -67,8 +67,8 @@ impl Shard {
     }
 
     /// Judges the oldest segment of `queue`, or failing that any segment. With `ruthless`, use
-    /// saves no entry.
-    pub(crate) fn evict(&mut self, env: &Env, queue: Queue, ruthless: bool) -> usize {
+    /// saves no entry. Those whose hashes are in `own`, in order, stay as they are.
+    pub(crate) fn evict(&mut self, env: &Env, queue: Queue, ruthless: bool, own: &[Hash]) -> usize {
         let log = &self.log;
         let oldest = [queue, Queue::Small, Queue::Main].into_iter().find_map(|q| log.oldest(q));
         let Some(id) = oldest.or(log.open(Queue::Small)).or(log.open(Queue::Main)) else {
@@ -78,10 +78,10 @@ impl Shard {
         let queue = self.log.segment(id).queue;
         let adaptive = env.eviction == Eviction::Adaptive;
         if !adaptive && let Some(loaded) = self.log.open(Queue::Main) {
-            // A snapshot left it, and nothing else would ever fill it.
+            // Under FIFO hardly anything goes there, so it would never fill.
             self.log.seal(loaded);
         }
-        let (now, before) = (env.time.now(), self.len());
+        let (now, before, mut passed_over) = (env.time.now(), self.len(), 0);
         let work = self.walk(
             env,
             id,
@@ -90,6 +90,8 @@ impl Shard {
                 let slot = found.at.slot;
                 if found.header.deadline <= now {
                     shard.remove(found, Cause::Expired);
+                } else if own.binary_search(&hash).is_ok() {
+                    passed_over += 1;
                 } else if slot.uses() > 0 && adaptive && !ruthless {
                     let uses = if queue == Queue::Main { slot.uses() - 1 } else { 0 };
                     shard.index.set(found.at, slot.with_uses(uses));
@@ -112,7 +114,7 @@ impl Shard {
         if self.log.segment(id).state != State::Vacant {
             self.log.requeue(id, Queue::Main);
         }
-        work + copying
+        if passed_over > 0 && work == STEP_WORK + passed_over { 0 } else { work + copying }
     }
 
     /// A key that `evictor` evicted has come back, so that queue should have been longer.

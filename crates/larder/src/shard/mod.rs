@@ -7,7 +7,6 @@ mod expiry;
 mod ghosts;
 mod index;
 mod log;
-mod metadata;
 mod observers;
 mod renumber;
 mod scan;
@@ -24,7 +23,6 @@ use ghosts::Ghosts;
 pub(crate) use index::Rank;
 use index::{Index, Location, Position, Tag};
 use log::Log;
-pub(crate) use metadata::Usage;
 use observers::Observers;
 pub(crate) use segment::Queue;
 
@@ -32,6 +30,7 @@ use crate::calendar::{Calendar, Offset};
 use crate::clock::{Moment, Time};
 use crate::hash::{Hash, Key, KeyHasher};
 use crate::memory::{Pool, Refusal, cpu};
+use crate::metadata::Usage;
 use crate::removal::{Cause, Causes, Listener};
 use crate::stats::{Counters, Stats};
 

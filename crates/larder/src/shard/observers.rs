@@ -79,6 +79,10 @@ impl Shard {
         self.is_observed = !is_idle || !self.causes.is_empty() || self.keeps_usage;
     }
 
+    pub(crate) fn has_clear_to_tell(&self) -> bool {
+        self.causes.has(Cause::Cleared) || self.causes.has(Cause::Expired)
+    }
+
     pub(crate) fn take_departed(&mut self) -> Option<Batch> {
         let departed = &mut self.observers.departed;
         (!departed.is_empty()).then(|| std::mem::take(departed))

@@ -76,8 +76,8 @@ const MOST_ENTRIES: usize = 512;
 ///
 /// Open segments are half empty on average, so they stay a small part of both figures.
 pub(super) fn sizes(size: usize, held: usize, share: usize) -> Option<RangeInclusive<usize>> {
-    let usual = (held / 8).min(share / 128).min(size * MOST_ENTRIES);
-    let roomy = (size * 8).min(share / 32);
+    let usual = (held / 8).min(share / 128).min(size.saturating_mul(MOST_ENTRIES));
+    let roomy = size.saturating_mul(8).min(share / 32);
     let target = usual.max(roomy).clamp(SMALLEST, LARGEST);
     if size > target / 2 {
         return None;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::entry::{self, Header};
 use super::index::{Location, Slot, Tag};
-use super::metadata::Usage;
 use super::segment::{Queue, State};
 use super::{Env, Found, Shard};
 use crate::clock::Moment;
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
+use crate::metadata::Usage;
 use crate::removal::Cause;
 
 impl Shard {

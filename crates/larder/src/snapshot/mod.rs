@@ -51,6 +51,7 @@ pub enum Error {
         offset: u64,
     },
     /// The system refused memory for an entry.
+    #[non_exhaustive]
     OutOfMemory,
 }
 

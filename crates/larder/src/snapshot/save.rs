@@ -6,19 +6,17 @@ use super::blocks::{self, LARGEST_PAYLOAD, Writer};
 use super::records::{END, ENTRIES, LARGE, PIECE, Record};
 use super::{Error, Progress, Summary};
 use crate::calendar::Calendar;
-use crate::clock::Moment;
 use crate::{Cache, EntryView};
 
 /// A block is written once it has this many bytes. A longer value goes in pieces of this size.
 const BLOCK: usize = 256 << 10;
 
 fn head<'a>(entry: EntryView<'a>, calendar: Calendar) -> Record<'a> {
-    let deadline = Some(entry.found.deadline()).filter(|&deadline| deadline != Moment::NEVER);
     Record {
         key: entry.key(),
         value: &[],
         value_len: entry.value().len(),
-        deadline: deadline.map(|deadline| calendar.unix_millis(deadline)),
+        deadline: entry.deadline().map(|deadline| calendar.unix_millis(deadline)),
         uses: entry.shard.standing(entry.found),
     }
 }
@@ -47,7 +45,7 @@ impl Cache {
         loop {
             let (calendar, mut copied) = (env.calendar(), 0);
             cursor = self.scan_until(cursor, usize::MAX, |shard, found| {
-                let entry = self.engine.view(shard, found);
+                let entry = EntryView::new(&self.engine.env, shard, found);
                 let record = Record { value: entry.value(), ..head(entry, calendar) };
                 // Only entries that share a hash can come after a break, and overfill the block.
                 if record.value_len > BLOCK || block.len() > LARGEST_PAYLOAD / 2 {
