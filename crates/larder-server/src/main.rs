@@ -4,6 +4,7 @@ mod budget;
 mod cli;
 mod cluster;
 mod http;
+mod inspect;
 mod machine;
 mod metrics;
 mod net;
@@ -22,7 +23,7 @@ use cli::{Command, Snapshot};
 fn main() -> ExitCode {
     let run = |command| match command {
         Command::Serve(options) => serve::run(&options),
-        Command::Snapshot(Snapshot::Inspect { file }) => snapshots::inspect(&file),
+        Command::Snapshot(Snapshot::Inspect { file }) => inspect::run(&file),
         Command::Completions { shell } => {
             Ok(std::io::stdout().write_all(&cli::completions(shell))?)
         }

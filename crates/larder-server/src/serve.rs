@@ -91,13 +91,9 @@ async fn save_often(service: &Arc<Service>, interval: Option<Duration>) {
 }
 
 fn build_cache(options: &Serve) -> Result<Cache> {
-    let mut builder =
-        Cache::builder().expected_entries(options.tuning.expected_entries.unwrap_or(0));
-    if let Some(limit) =
-        options.max_memory.map_or_else(|| Some(machine::default_memory()), |limit| limit.0)
-    {
-        builder = builder.max_memory(limit);
-    }
+    let limit = options.max_memory.map_or_else(|| Some(machine::default_memory()), |limit| limit.0);
+    let expected = options.tuning.expected_entries.unwrap_or(0);
+    let mut builder = Cache::builder().max_memory(limit).expected_entries(expected);
     if let Some(shards) = options.tuning.shards {
         builder = builder.shards(shards);
     }
@@ -115,7 +111,7 @@ fn join_cluster(options: &Serve) -> Result<Option<Cluster>> {
 fn drop_moved_keys(service: &Service) {
     let (Some(cluster), cache) = (&service.cluster, &service.cache) else { return };
     cache.retain(|entry| cluster.other_owner(Slot::of(entry.key())).is_none());
-    if let moved @ 1.. = cache.stats().remove_hits {
+    if let moved @ 1.. = cache.reset_stats().remove_hits {
         tracing::info!("dropped {moved} entries that other nodes now own");
     }
 }

@@ -1,7 +1,7 @@
 //! The server's snapshot file.
 
 use std::fs::{self, File};
-use std::io::{BufReader, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
@@ -115,31 +115,4 @@ impl Snapshots {
         }
         result
     }
-}
-
-pub fn inspect(path: &Path) -> Result<()> {
-    let read = || {
-        let file = File::open(path)?;
-        let summary = snapshot::inspect(BufReader::new(&file))?;
-        let found = file.metadata()?;
-        ensure!(
-            !found.is_file() || found.len() == summary.total_bytes,
-            "the snapshot is damaged: bytes follow its end"
-        );
-        Ok(summary)
-    };
-    let summary = read().with_context(|| format!("cannot verify {path:?}"))?;
-    let age = summary.created.elapsed().unwrap_or_default().as_secs();
-    Ok(writeln!(
-        std::io::stdout(),
-        "version: {}\nage: {}h{}m{}s\nentries: {}\nkey bytes: {}\nvalue bytes: {}\nfile bytes: {}",
-        summary.version,
-        age / 3600,
-        age / 60 % 60,
-        age % 60,
-        summary.entries,
-        summary.key_bytes,
-        summary.value_bytes,
-        summary.total_bytes,
-    )?)
 }

@@ -197,3 +197,29 @@ fn redis_rs_works_in_both_versions_of_the_protocol() {
         assert_eq!(replies, Ok((3, None::<String>)));
     }
 }
+
+#[test]
+fn others_are_served_by_a_lone_thread_while_keys_runs() {
+    let server = Server::start("--threads 1");
+    let (mut slow, mut other) = (server.redis(), server.redis());
+    // Each key takes the pattern millions of steps, so the reply would take minutes.
+    let (key, pattern) = ("a".repeat(20_000), format!("*{}b", "a".repeat(10_000)));
+    (0..1000).for_each(|id| slow.expect(&[(&format!("SET {key}{id} v"), "+OK")]));
+    slow.send(format!("SET started 1\r\nKEYS {pattern}\r\nSET ended 1\r\n"));
+    eventually(|| other.ask("EXISTS started") == ":1");
+    other.expect(&[("SET k v", "+OK"), ("GET k", "v"), ("EXISTS ended", ":0")]);
+}
+
+#[test]
+fn an_empty_line_does_not_start_the_time_limit_of_a_request() {
+    let server = Server::start("--request-timeout 100ms");
+    let mut client = server.redis();
+    client.send("\r\n");
+    // These time out one after the other, which shows that the limit has passed.
+    for _ in 0..2 {
+        let mut stalled = server.redis();
+        stalled.send("GET");
+        assert_eq!(stalled.reply(), "closed");
+    }
+    client.expect(&[("PING", "+PONG")]);
+}

@@ -1,7 +1,6 @@
 //! Flags and variables.
 
 mod bigcache;
-pub mod nodes;
 pub mod units;
 
 use std::ffi::OsString;
@@ -13,9 +12,10 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser};
 use clap_complete::Shell;
-use nodes::{Node, Nodes};
 use tracing::level_filters::LevelFilter;
 use units::OrNone;
+
+use crate::cluster::{Node, Nodes};
 
 /// A fast, strictly bounded cache server
 #[derive(Parser)]
@@ -126,7 +126,7 @@ pub struct Limits {
 #[derive(Args)]
 pub struct Tuning {
     /// Threads that serve requests [default: one for each core]
-    #[arg(long, env = "LARDER_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, env = "LARDER_THREADS", value_name = "N", value_parser = threads)]
     pub threads: Option<u16>,
     /// Separately locked parts of the cache [default: by memory and cores]
     #[arg(long, env = "LARDER_SHARDS", value_name = "N", value_parser = trimmed::<usize>)]
@@ -145,6 +145,10 @@ pub struct Tuning {
 /// A file of variables written on Windows ends each value with a carriage return.
 fn trimmed<T: std::str::FromStr>(text: &str) -> Result<T, T::Err> {
     text.trim().parse()
+}
+
+fn threads(text: &str) -> Result<u16, &'static str> {
+    trimmed(text).ok().filter(|count| (1..=1024).contains(count)).ok_or("expected 1 to 1024")
 }
 
 fn address(text: &str) -> Result<IpAddr, &'static str> {

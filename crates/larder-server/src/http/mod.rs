@@ -3,6 +3,7 @@
 mod admin;
 mod guard;
 mod json;
+mod metrics;
 mod reply;
 mod values;
 
@@ -19,7 +20,6 @@ use reply::{JSON, Problem, Reply};
 use tokio_util::sync::CancellationToken;
 use values::Format;
 
-use crate::metrics;
 use crate::net::Stream;
 use crate::service::Service;
 

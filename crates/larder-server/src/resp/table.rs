@@ -2,7 +2,7 @@
 
 use super::call::{Args, Call, Outcome, fail, is, quoted, wrong_arity};
 use super::commands::{cluster, connection, expiry, info, keys, server, strings};
-use super::session;
+use super::session::transaction;
 
 pub const READ: u8 = 1;
 pub const WRITE: u8 = 1 << 1;
@@ -97,11 +97,11 @@ pub const COMMANDS: &[Command] = table! {
     "dbsize" 1 NONE READ | WHOLE => keys::count;
     "flushdb" -1 NONE WRITE | WHOLE => keys::flush;
     "flushall" -1 NONE WRITE | WHOLE => keys::flush;
-    "multi" 1 NONE UNQUEUED => session::multi;
-    "exec" 1 NONE UNQUEUED => session::exec;
-    "discard" 1 NONE UNQUEUED => session::discard;
-    "watch" -2 ALL UNQUEUED => session::watch;
-    "unwatch" 1 NONE 0 => session::unwatch;
+    "multi" 1 NONE UNQUEUED => transaction::multi;
+    "exec" 1 NONE UNQUEUED => transaction::exec;
+    "discard" 1 NONE UNQUEUED => transaction::discard;
+    "watch" -2 ALL UNQUEUED => transaction::watch;
+    "unwatch" 1 NONE 0 => transaction::unwatch;
     "hello" -1 NONE NO_AUTH => connection::hello;
     "auth" -2 NONE NO_AUTH => connection::auth;
     "quit" -1 NONE NO_AUTH | UNQUEUED => connection::quit;

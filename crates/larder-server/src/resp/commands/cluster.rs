@@ -80,8 +80,8 @@ pub fn nodes(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn info(call: &mut Call<'_, '_>) -> Outcome {
-    let members = enabled(call)?.members();
-    let (count, before) = (members.len(), members.iter().take_while(|other| !other.is_own).count());
+    let cluster = enabled(call)?;
+    let count = cluster.members().len();
     Ok(call.out.text(&fields! {
         cluster_state: "ok",
         cluster_slots_assigned: SLOTS,
@@ -91,6 +91,6 @@ pub fn info(call: &mut Call<'_, '_>) -> Outcome {
         cluster_known_nodes: count,
         cluster_size: count,
         cluster_current_epoch: count,
-        cluster_my_epoch: before + 1,
+        cluster_my_epoch: cluster.own_number(),
     }))
 }

@@ -68,7 +68,11 @@ pub fn copy(call: &mut Call<'_, '_>) -> Outcome {
         if is(word, "replace") {
             replaces = true;
         } else {
-            check_database(words.next().filter(|_| is(word, "db")).ok_or(SYNTAX)?)?;
+            let database = words.next().filter(|_| is(word, "db")).ok_or(SYNTAX)?;
+            if call.service.cluster.is_some() && integer(database)? != 0 {
+                return fail("ERR Copying to another database is not allowed in cluster mode");
+            }
+            check_database(database)?;
         }
     }
     if call.args[1] == call.args[2] {

@@ -1,13 +1,14 @@
 //! A fixed map from keys to nodes, in the terms of Redis Cluster. Nodes never talk to each other.
 
+mod nodes;
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
 use crc::{CRC_16_XMODEM, CRC_64_XZ, Crc};
-
-use crate::cli::nodes::{Node, Nodes};
+pub use nodes::{Node, Nodes};
 
 pub const SLOTS: usize = 16_384;
 
@@ -67,6 +68,11 @@ impl Cluster {
         &self.members[self.own]
     }
 
+    /// This node's place in the list, from one.
+    pub fn own_number(&self) -> usize {
+        self.own + 1
+    }
+
     /// The node that has the slot, unless it is this one.
     pub fn other_owner(&self, Slot(slot): Slot) -> Option<&Node> {
         let at = self.members.partition_point(|member| *member.slots.end() < slot);
@@ -77,7 +83,8 @@ impl Cluster {
 impl fmt::Display for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (slots, count) = (&self.own().slots, self.members.len());
-        write!(f, "cluster-node={}/{count} slots={}-{}", self.own + 1, slots.start(), slots.end())
+        let number = self.own_number();
+        write!(f, "cluster-node={number}/{count} slots={}-{}", slots.start(), slots.end())
     }
 }
 
@@ -100,7 +107,8 @@ fn find_own(nodes: &[Node], address: SocketAddr) -> Result<usize> {
     let mut own = (0..nodes.len()).filter(|&at| is_own(&nodes[at]));
     let Some(first) = own.next() else {
         bail!(
-            "none of --cluster-nodes is this node's Redis address, {address}: name it with --cluster-self"
+            "none of --cluster-nodes is this node's Redis address, {address}: check --bind and \
+             --resp-port, or name it with --cluster-self"
         )
     };
     ensure!(
