@@ -1,18 +1,15 @@
 //! An open-loop load on the JSON service. Requests fall due on a fixed schedule, and latency is
 //! counted from then, so a stall counts against every request that it delays.
 
-use std::io::Write;
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use hdrhistogram::Histogram;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use crate::client::Client;
 use crate::report::{Table, progress};
 
 const LONGEST_MESSAGE: usize = 500;
@@ -96,10 +93,10 @@ async fn drive(
         make_entry(id, &mut entry);
         if writes {
             let message = [format!(r#"{{"id":{id},"entry":"#).as_bytes(), &entry, b"}"].concat();
-            let (status, _) = client.ask("POST /cache", &message).await?;
+            let (status, _) = client.http("POST /cache", &message).await?;
             ensure!(status == 201, "writing {id} gave {status}");
         } else {
-            let (status, body) = client.ask(&format!("GET /cache/{id}"), b"").await?;
+            let (status, body) = client.http(&format!("GET /cache/{id}"), b"").await?;
             ensure!(
                 status == 200 && body == entry,
                 "reading {id} gave {status} and the wrong body"
@@ -128,62 +125,11 @@ async fn watch_memory(options: Options, start: Instant) -> Result<Table> {
         let second = f64::from(options.seconds) * f64::from(step) / 14.0;
         sleep_until(start + Duration::from_secs_f64(second)).await;
         let mut client = Client::connect(options.port).await?;
-        let text = str::from_utf8(client.ask("GET /metrics", b"").await?.1)?;
-        let gauge = |name| {
-            text.lines()
-                .find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
-                .unwrap_or(f64::NAN)
-        };
-        let figures = [
-            second,
-            gauge("larder_entries "),
-            gauge("process_resident_memory_bytes ") / 1_048_576.0,
-        ];
+        let [entries, bytes] =
+            client.gauges(["larder_entries", "process_resident_memory_bytes"]).await?;
+        let figures = [second, entries, bytes / 1_048_576.0];
         progress(format_args!("{:.0} entries, {:.0} MiB", figures[1], figures[2]));
         table.row(figures.map(|figure| format!("{figure:.0}")));
     }
     Ok(table)
-}
-
-/// Lean enough that one core can outpace the server.
-struct Client {
-    stream: TcpStream,
-    buffer: Vec<u8>,
-}
-
-impl Client {
-    async fn connect(port: u16) -> Result<Self> {
-        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await;
-        let stream = stream.with_context(|| format!("no server on port {port}"))?;
-        stream.set_nodelay(true)?;
-        Ok(Self { stream, buffer: Vec::with_capacity(4096) })
-    }
-
-    async fn ask(&mut self, line: &str, body: &[u8]) -> Result<(u16, &[u8])> {
-        self.buffer.clear();
-        write!(
-            self.buffer,
-            "{line} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n",
-            body.len()
-        )?;
-        self.buffer.extend_from_slice(body);
-        self.stream.write_all(&self.buffer).await?;
-        self.buffer.clear();
-        while self.stream.read_buf(&mut self.buffer).await? > 0 {
-            let mut headers = [httparse::EMPTY_HEADER; 16];
-            let mut reply = httparse::Response::new(&mut headers);
-            let httparse::Status::Complete(start) = reply.parse(&self.buffer)? else { continue };
-            let length = reply
-                .headers
-                .iter()
-                .find(|header| header.name.eq_ignore_ascii_case("content-length"));
-            let length: usize =
-                str::from_utf8(length.context("a reply has no length")?.value)?.parse()?;
-            if self.buffer.len() - start >= length {
-                let status = reply.code.unwrap_or_default();
-                return Ok((status, &self.buffer[start..]));
-            }
-        }
-        bail!("the server closed the connection")
-    }
 }

@@ -1,12 +1,18 @@
 //! Measures Larder beside its peers. Tables go to standard output, and progress to standard error.
 
+mod bare;
+mod chart;
+mod client;
 mod constant;
-mod fill;
 mod keys;
 mod load;
 mod misses;
+mod pauses;
+mod process;
 mod report;
+mod scale;
 mod simulated;
+mod soak;
 mod subjects;
 mod throughput;
 mod workloads;
@@ -22,12 +28,16 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Operations a second
     Throughput(throughput::Options),
-    /// Resident bytes an entry, and the time of each call, while filling from empty
-    Fill(fill::Options),
+    /// The time of each call while a cache fills, evicts and expires, and its bytes an entry
+    Pauses(pauses::Options),
+    /// Bytes and time for each entry, up to hundreds of millions of them
+    Scale(scale::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
     /// Latency of a running server under a fixed rate of JSON requests
     Load(load::Options),
+    /// Everything at once against a server, with every value checked
+    Soak(soak::Options),
     /// Serves a constant over HTTP, for comparison with the server
     Constant(constant::Options),
 }
@@ -35,9 +45,11 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Throughput(options) => throughput::run(&options),
-        Command::Fill(options) => fill::run(&options),
+        Command::Pauses(options) => pauses::run(&options),
+        Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
         Command::Load(options) => load::run(&options),
+        Command::Soak(options) => soak::run(&options),
         Command::Constant(options) => constant::run(&options),
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 
+use crate::chart::Chart;
 use crate::keys;
 use crate::report::{Table, progress};
 use crate::simulated::Simulated;
@@ -29,6 +30,8 @@ pub struct Options {
     /// The limit, as a percentage of all distinct keys and values; at least 1 MiB
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..=100))]
     percent: u8,
+    #[command(flatten)]
+    chart: Chart,
 }
 
 struct Trace {
@@ -51,16 +54,8 @@ pub fn run(options: &Options) -> Result<()> {
     ensure!(!traces.is_empty(), "{folder:?} holds no *.txt or *.txt.gz file");
     traces.sort();
 
-    let mut table = Table::new([
-        "% missed",
-        "limit, MiB",
-        "larder",
-        "FIFO",
-        "LRU",
-        "quick_cache",
-        "moka",
-        "ratio",
-    ]);
+    let caches = ["larder", "FIFO", "LRU", "quick_cache", "moka"];
+    let mut table = Table::new([&["% missed", "limit, MiB"], &caches[..], &["ratio"]].concat());
     let mut logs = 0.0;
     for (name, path) in &traces {
         progress(format_args!("replaying {name:?}"));
@@ -83,7 +78,7 @@ pub fn run(options: &Options) -> Result<()> {
     let mean = format!("{:.3}", (logs / traces.len() as f64).exp());
     table.row(["geometric mean", "", "", "", "", "", "", &mean]);
     table.print();
-    Ok(())
+    options.chart.draw("Percent of requests missed (less is better)", &table, &caches)
 }
 
 impl Trace {

@@ -1,35 +1,43 @@
 //! Tables in Markdown, and progress.
 
+use std::time::Instant;
+
 pub struct Table {
-    columns: usize,
-    text: String,
+    /// The first holds the headings.
+    rows: Vec<Vec<String>>,
 }
 
 impl Table {
     pub fn new<S: AsRef<str>>(headings: impl IntoIterator<Item = S>) -> Self {
-        let mut table = Self { columns: 0, text: String::new() };
+        let mut table = Self { rows: Vec::new() };
         table.row(headings);
-        table.text += &format!("|---|{}\n", "--:|".repeat(table.columns - 1));
         table
     }
 
     pub fn row<S: AsRef<str>>(&mut self, cells: impl IntoIterator<Item = S>) {
-        self.columns = 0;
-        for cell in cells {
-            self.text += &format!("| {} ", cell.as_ref().escape_debug()).replace("\\'", "'");
-            self.columns += 1;
-        }
-        self.text += "|\n";
+        let escape = |cell: S| cell.as_ref().escape_debug().to_string().replace("\\'", "'");
+        self.rows.push(cells.into_iter().map(escape).collect());
+    }
+
+    pub fn headings(&self) -> &[String] {
+        &self.rows[0]
+    }
+
+    pub fn body(&self) -> &[Vec<String>] {
+        &self.rows[1..]
     }
 
     pub fn print(&self) {
-        println!("{}", self.text);
+        let print = |row: &[String]| println!("| {} |", row.join(" | "));
+        print(self.headings());
+        println!("|---|{}", "--:|".repeat(self.headings().len() - 1));
+        self.body().iter().for_each(|row| print(row));
+        println!();
     }
 }
 
 pub fn progress(message: std::fmt::Arguments<'_>) {
-    static START: std::sync::LazyLock<std::time::Instant> =
-        std::sync::LazyLock::new(std::time::Instant::now);
+    static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
     eprintln!("[{:4.0} s] {message}", START.elapsed().as_secs_f64());
 }
 

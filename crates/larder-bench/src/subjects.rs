@@ -14,14 +14,17 @@ pub enum Name {
     Segcache,
     Moka,
     Dashmap,
+    /// No cache: only the reads of memory that a get needs
+    Bare,
 }
 
 impl Name {
-    pub const ALL: &str = "larder,quick_cache,segcache,moka,dashmap";
+    pub fn evicts(self) -> bool {
+        !matches!(self, Self::Dashmap | Self::Bare)
+    }
 
-    /// Dashmap is a map: it neither evicts nor expires.
-    pub fn is_rival_cache(self) -> bool {
-        !matches!(self, Self::Larder | Self::Dashmap)
+    pub fn expires(self) -> bool {
+        self.evicts() && self != Self::QuickCache
     }
 }
 
@@ -41,6 +44,7 @@ macro_rules! dispatch {
             Name::Segcache => $function::<segcache::Segcache>($($argument),*),
             Name::Moka => $function::<Moka>($($argument),*),
             Name::Dashmap => $function::<Dashmap>($($argument),*),
+            Name::Bare => $function::<$crate::bare::Bare>($($argument),*),
         }
     }};
 }
@@ -51,6 +55,8 @@ pub(crate) use dispatch;
 pub struct Sizing {
     /// How many entries it must have room for.
     pub entries: usize,
+    /// How many it will hold.
+    pub stored: usize,
     /// The mean length of key and value together.
     pub payload: usize,
     pub ttl: Duration,

@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 use clap::value_parser;
 
+use crate::chart::Chart;
 use crate::keys::{self, Keys};
 use crate::report::{Table, median, progress};
 use crate::subjects::{Name, Sizing, Subject, dispatch};
@@ -26,11 +27,15 @@ pub struct Options {
     requests: u32,
     #[arg(long, default_value_t = 7, value_parser = value_parser!(u32).range(1..=100))]
     passes: u32,
-    #[arg(long, value_delimiter = ',', default_value = Name::ALL)]
+    #[arg(long, value_delimiter = ',')]
+    #[arg(default_value = "larder,quick_cache,segcache,moka,dashmap,bare")]
     caches: Vec<Name>,
+    /// Names, or "others" for all but the five of the default
     #[arg(long, value_delimiter = ',', default_value = "get,batch,zipf,mix,evict")]
-    #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.map(|workload| workload.name)))]
+    #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|w| w.name).chain(["others"])))]
     workloads: Vec<String>,
+    #[command(flatten)]
+    chart: Chart,
 }
 
 /// Serves one thread's requests, and returns the number of hits.
@@ -41,13 +46,15 @@ pub fn run(options: &Options) -> Result<()> {
     let mut table = Table::new(
         ["million operations a second".into()].into_iter().chain(names).chain(["ratio".into()]),
     );
-    let mut left: Vec<_> =
-        WORKLOADS.iter().filter(|w| options.workloads.iter().any(|name| name == w.name)).collect();
+    let is_asked = |name| options.workloads.iter().any(|asked| asked == name);
+    let is_chosen = |at, name| is_asked(name) || at >= 5 && is_asked("others");
+    let chosen = WORKLOADS.iter().enumerate().filter(|(at, w)| is_chosen(*at, w.name));
+    let mut left: Vec<_> = chosen.map(|(_, workload)| workload).collect();
     while let Some(setup) = left.first().map(|workload| workload.setup) {
         let entries = options.entries as usize / setup.thinning;
         let mut servers = Vec::new();
         for &name in &options.caches {
-            if name != Name::Dashmap || setup.fullness < 100 {
+            if name.evicts() || setup.fullness < 100 {
                 progress(format_args!("filling {name} with {entries} entries"));
                 servers.push((name, dispatch!(name, fill(setup, entries))?));
             }
@@ -58,7 +65,8 @@ pub fn run(options: &Options) -> Result<()> {
         }
     }
     table.print();
-    Ok(())
+    let title = format!("Million operations a second, {} entries", options.entries);
+    options.chart.draw(&title, &table, &options.caches)
 }
 
 fn fill<S: Subject>(setup: Setup, entries: usize) -> Result<Server> {
@@ -75,7 +83,8 @@ fn fill_with<S: Subject, K: AsRef<[u8]>>(
 ) -> Result<Server> {
     let key_len = (0..1000).map(|id| key(id).as_ref().len()).sum::<usize>().div_ceil(1000);
     let payload = key_len + (setup.shortest + setup.longest) / 2;
-    let cache = S::build(Sizing { entries: entries * 100 / setup.fullness, payload, ttl: TTL })?;
+    let room = entries * 100 / setup.fullness;
+    let cache = S::build(Sizing { entries: room, stored: entries, payload, ttl: TTL })?;
     let mut rng = fastrand::Rng::with_seed(0);
     // A cache that is to be full is filled twice over, so that it is evicting already.
     for id in 0..if setup.fullness == 100 { 2 * entries } else { entries } {
@@ -119,14 +128,17 @@ fn measure(
     servers: &[(Name, Server)],
 ) -> Result<Vec<(Name, Vec<f64>)>> {
     let count = (options.requests as usize).next_multiple_of(BATCH * workload.threads);
-    let mut rates: Vec<_> = servers.iter().map(|&(name, _)| (name, Vec::new())).collect();
+    let only_hits = workload.write_percent == 0 && workload.pick != Pick::Absent;
+    let servers: Vec<_> =
+        servers.iter().filter(|(name, _)| only_hits || *name != Name::Bare).collect();
+    let mut rates: Vec<_> = servers.iter().map(|&&(name, _)| (name, Vec::new())).collect();
     for pass in 0..options.passes as usize {
         progress(format_args!("{}: pass {} of {}", workload.title, pass + 1, options.passes));
         let requests = workload.requests(entries, 2 * entries + pass * count, count);
         let reads = requests.iter().filter(|request| request.write == 0).count();
         for turn in 0..servers.len() {
             let at = (turn + pass) % servers.len();
-            let (name, server) = &servers[at];
+            let (name, server) = servers[at];
             let (time, hits) = time(workload, server, &requests);
             rates[at].1.push(count as f64 / time.as_secs_f64() / 1e6);
             let expected = if workload.pick == Pick::Absent { 0 } else { reads };
@@ -164,7 +176,7 @@ fn row(options: &Options, workload: &Workload, rates: &[(Name, Vec<f64>)]) -> Ve
     let rate = |name: Name| {
         rates.iter().find(|(other, _)| *other == name).map(|(_, rates)| median(rates.clone()))
     };
-    let rivals = options.caches.iter().filter(|name| name.is_rival_cache());
+    let rivals = options.caches.iter().filter(|name| name.evicts() && **name != Name::Larder);
     let best = rivals.filter_map(|&name| rate(name)).reduce(f64::max);
     let ratio = rate(Name::Larder).zip(best).map(|(ours, best)| format!("{:.2}x", ours / best));
     let cells = options.caches.iter().map(|&name| rate(name).map(|rate| format!("{rate:.1}")));
