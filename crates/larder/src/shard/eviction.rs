@@ -3,7 +3,7 @@
 //! Each step returns the work it did, in entries visited. Zero means that there was nothing to do.
 
 use super::entry::Header;
-use super::index::{Location, SegmentId, Tag};
+use super::index::{Location, SegmentId, Slot, Tag};
 use super::segment::{Queue, Segment, State};
 use super::{Env, Found, Shard};
 use crate::clock::Moment;
@@ -75,7 +75,8 @@ impl Shard {
             return 0;
         };
         self.log.seal(id);
-        let queue = self.log.segment(id).queue;
+        let Segment { queue, stamp, .. } = *self.log.segment(id);
+        let mean = (self.log.live() / self.len().max(1)).max(1);
         let adaptive = env.eviction == Eviction::Adaptive;
         if !adaptive && let Some(loaded) = self.log.open(Queue::Main) {
             // Under FIFO hardly anything goes there, so it would never fill.
@@ -92,8 +93,11 @@ impl Shard {
                     shard.remove(found, Cause::Expired);
                 } else if own.binary_search(&hash).is_ok() {
                     passed_over += 1;
-                } else if slot.uses() > 0 && adaptive && !ruthless {
-                    let uses = if queue == Queue::Main { slot.uses() - 1 } else { 0 };
+                } else if adaptive
+                    && !ruthless
+                    && let luck = hash::spread(hash.0 ^ stamp)
+                    && let Some(uses) = pay(slot.uses(), queue, found.header.size(), mean, luck)
+                {
                     shard.index.set(found.at, slot.with_uses(uses));
                 } else {
                     shard.ghosts.remember(hash, queue);
@@ -170,5 +174,46 @@ impl Shard {
         let segments = self.log.segments();
         let start = hash::spread(self.searches) as usize % segments.len().max(1);
         (start..segments.len()).chain(0..start).map(|at| (SegmentId(at as u32), &segments[at]))
+    }
+}
+
+/// The uses that an entry has left after paying for another round, or `None` if it cannot pay.
+///
+/// A hit saves one miss whatever the entry's size, so the price is in proportion to the room that it
+/// takes: one use at the `mean` size. `luck` rounds the price up or down, to the right average.
+#[inline(always)]
+fn pay(uses: u32, queue: Queue, size: usize, mean: usize, luck: u64) -> Option<u32> {
+    // However small its entries, a scan must not get into the main queue.
+    if uses == 0 && queue == Queue::Small {
+        return None;
+    }
+    let size = size.clamp(mean / 4, mean.saturating_mul(Slot::MAX_USES as usize)) as u64;
+    let price = (size + luck % mean as u64) / mean as u64;
+    let left = uses.checked_sub(price as u32)?;
+    Some(if queue == Queue::Main { left } else { 0 })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Queue, pay};
+
+    /// Of 100 entries with every kind of luck, how many stay, when the mean size is 100.
+    fn staying(uses: u32, queue: Queue, size: usize) -> usize {
+        (0..100).filter_map(|luck| pay(uses, queue, size, 100, luck)).count()
+    }
+
+    #[test]
+    fn a_round_costs_in_proportion_to_size() {
+        assert_eq!(
+            [50, 100, 150, 200].map(|size| staying(1, Queue::Main, size)),
+            [100, 100, 50, 0]
+        );
+        assert_eq!([1, 50, 100].map(|size| staying(0, Queue::Main, size)), [75, 50, 0]);
+    }
+
+    #[test]
+    fn a_hot_entry_of_any_size_stays_and_an_unused_new_one_goes() {
+        assert_eq!(staying(3, Queue::Main, 1 << 29), 100);
+        assert_eq!(staying(0, Queue::Small, 1), 0);
     }
 }

@@ -157,7 +157,7 @@ impl Shard {
             (Some(evictor), Err(_)) => self.ghosts.remember(key.hash, evictor),
             (None, _) => {}
         }
-        self.index.insert(Slot::new(tag, allotted?, 0));
+        self.index.insert(Slot::new(tag, allotted?, u32::from(ghost.is_some())));
         allotted
     }
 
