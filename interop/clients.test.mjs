@@ -1,10 +1,7 @@
 // Stock Node clients, with their default settings.
 import assert from "node:assert/strict";
-import { createRequire } from "node:module";
 import { test } from "node:test";
-
-const require = createRequire(new URL("../target/interop/node/", import.meta.url));
-const url = `redis://127.0.0.1:${process.env.RESP_PORT}`;
+import { require, url } from "./packages.mjs";
 
 test("ioredis", async (t) => {
   const client = new (require("ioredis"))(url);
