@@ -168,20 +168,16 @@ impl Engine {
         log::debug!("cleared the cache");
     }
 
-    /// Removes what has expired, a segment at a time, for as long as `go_on` says.
+    /// Removes what has expired, a step at a time, for as long as `go_on` says.
     pub(crate) fn sweep(&self, go_on: impl Fn() -> bool) -> usize {
         let (now, mut removed) = (self.env.time.now(), 0);
-        for at in 0..self.shards.len() {
-            let mut next = Some(0);
-            while let Some(from) = next.filter(|_| go_on()) {
-                next = self.with(at, |shard| {
-                    let before = shard.len();
-                    let next = shard.sweep(&self.env, now, from);
-                    removed += before - shard.len();
-                    next
-                });
-            }
-        }
+        let mut cursors = vec![0; self.shards.len()];
+        self.in_turns(&go_on, |at, shard| {
+            let before = shard.len();
+            let next = shard.sweep(&self.env, now, cursors[at]);
+            removed += before - shard.len();
+            next.map(|next| cursors[at] = next).is_some()
+        });
         self.compact_idle(&go_on);
         self.shrink_records(go_on);
         // Enough stays to absorb the usual ebb and flow without a call to the system.
@@ -190,6 +186,15 @@ impl Engine {
             log::debug!("swept {removed} expired entries");
         }
         removed
+    }
+
+    /// Runs `step` on each shard until it returns false there. The shards take turns, because a
+    /// thread that locks one again at once keeps out those that wait for it.
+    fn in_turns(&self, go_on: impl Fn() -> bool, mut step: impl FnMut(usize, &mut Shard) -> bool) {
+        let mut unfinished: Vec<_> = (0..self.shards.len()).collect();
+        while !unfinished.is_empty() {
+            unfinished.retain(|&at| go_on() && self.with(at, |shard| step(at, shard)));
+        }
     }
 
     /// To which each shard is yet to be added.

@@ -95,7 +95,7 @@ impl Engine {
         self.reclaim_while(Search::new(0), pool.limit() / 4, |_| pool.is_pressed());
     }
 
-    /// Judges the oldest segment of the small queue, if there is one. Returns how many entries left.
+    /// Judges the oldest entries of the small queue, if it has any. Returns how many entries left.
     pub(crate) fn evict_unproven(&self) -> Option<usize> {
         let stamps = (0..self.shards.len()).map(|at| (self.board.report(at).oldest[0], at));
         let (_, at) = stamps.min().filter(|&(stamp, _)| stamp != u64::MAX)?;
@@ -227,17 +227,14 @@ impl Engine {
 
     /// Frees the space that removed and expired entries left in shards that see no writes.
     pub(super) fn compact_idle(&self, go_on: impl Fn() -> bool) {
-        for at in 0..self.shards.len() {
-            let is_dirty = || {
-                let report = self.board.report(at);
-                report.garbage > report.live / 2 + (16 << 10)
-            };
-            // Writers may dirty a shard as fast as it is cleaned.
-            let mut steps = self.board.report(at).garbage / 1024;
-            while steps > 0 && go_on() && is_dirty() {
-                let work = self.with(at, |shard| shard.compact_worst(&self.env));
-                steps = if work == 0 { 0 } else { steps - 1 };
-            }
-        }
+        // Writers may dirty a shard as fast as it is cleaned.
+        let most = |at| self.board.report(at).garbage / 256;
+        let mut steps: Vec<_> = (0..self.shards.len()).map(most).collect();
+        self.in_turns(go_on, |at, shard| {
+            let report = self.board.report(at);
+            let is_dirty = report.garbage > report.live / 2 + (16 << 10);
+            steps[at] = steps[at].saturating_sub(1);
+            is_dirty && steps[at] > 0 && shard.compact_worst(&self.env) > 0
+        });
     }
 }

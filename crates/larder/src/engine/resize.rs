@@ -36,8 +36,6 @@ impl Engine {
     }
 
     pub(super) fn shrink_records(&self, go_on: impl Fn() -> bool) {
-        for at in 0..self.shards.len() {
-            while go_on() && self.with(at, |shard| shard.shrink_records(&self.env)) {}
-        }
+        self.in_turns(go_on, |_, shard| shard.shrink_records(&self.env));
     }
 }

@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::{Condvar, PoisonError};
 use std::time::Duration;
 
-/// A few microseconds: longer than most calls hold a lock.
-const SPINS: usize = 100;
+/// About ten microseconds: as long as a step of reclaiming holds a lock.
+const SPINS: usize = 500;
 const LONGEST_SLEEP: Duration = Duration::from_millis(2);
 
 #[derive(Default)]

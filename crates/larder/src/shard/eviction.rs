@@ -1,14 +1,10 @@
-//! Freeing one segment: by copying its entries away, or by evicting those that were not used.
-//!
-//! Each step returns the work it did, in entries visited. Zero means that there was nothing to do.
+//! Judging the oldest entries: those that were used stay, and the rest go.
 
-use super::entry::Header;
-use super::index::{Location, SegmentId, Slot, Tag};
+use super::index::Slot;
 use super::segment::{Queue, Segment, State};
-use super::{Env, Found, Shard};
-use crate::clock::Moment;
+use super::walk::{STEP_ENTRIES, STEP_WORK, Stretch, Walked};
+use super::{Env, Shard};
 use crate::hash::{self, Hash};
-use crate::memory::Claim;
 use crate::removal::Cause;
 
 /// Which entries a full cache gives up.
@@ -23,51 +19,10 @@ pub enum Eviction {
     Fifo,
 }
 
-/// The fixed cost of a step, in the unit of entries visited.
-pub(super) const STEP_WORK: usize = 16;
-/// Index lines in flight while a segment is walked.
-const BATCH: usize = 32;
-
 impl Shard {
-    /// Calls `act` for each entry of the segment that `wanted` picks. It may remove or move that
-    /// entry, but no other.
-    #[inline(always)]
-    pub(super) fn walk(
-        &mut self,
-        env: &Env,
-        segment: SegmentId,
-        mut wanted: impl FnMut(Header) -> bool,
-        mut act: impl FnMut(&mut Self, Found, Hash),
-    ) -> usize {
-        let blank = (Location { segment, offset: 0 }, Header::new(0, 0, Moment::NEVER), Hash(0));
-        let mut batch = [blank; BATCH];
-        let (mut offset, mut work) = (0, STEP_WORK);
-        loop {
-            let mut count = 0;
-            while count < BATCH
-                && let Some((at, header)) = self.log.next_entry(segment, &mut offset)
-            {
-                work += 1;
-                if wanted(header) {
-                    let hash = env.hasher.key(&self.log.tail(at)[header.key()]).hash;
-                    batch[count] = (at, header, hash);
-                    count += 1;
-                }
-            }
-            batch[..count].iter().for_each(|&(_, _, hash)| self.prefetch_for_write(hash));
-            for &(at, header, hash) in &batch[..count] {
-                let at = self.index.position(Tag::of(hash), at);
-                let at = at.expect("the hasher gives the same hash for the same key");
-                act(self, Found { at, header }, hash);
-            }
-            if count < BATCH {
-                return work;
-            }
-        }
-    }
-
-    /// Judges the oldest segment of `queue`, or failing that any segment. With `ruthless`, use
-    /// saves no entry. Those whose hashes are in `own`, in order, stay as they are.
+    /// Goes on judging the oldest segment of `queue`, or failing that any segment. With `ruthless`,
+    /// use saves no entry. Those whose hashes are in `own`, in order, stay as they are. Returns the
+    /// work done, or zero if there is none to do.
     pub(crate) fn evict(&mut self, env: &Env, queue: Queue, ruthless: bool, own: &[Hash]) -> usize {
         let log = &self.log;
         let oldest = [queue, Queue::Small, Queue::Main].into_iter().find_map(|q| log.oldest(q));
@@ -75,7 +30,7 @@ impl Shard {
             return 0;
         };
         self.log.seal(id);
-        let Segment { queue, stamp, .. } = *self.log.segment(id);
+        let Segment { queue, stamp, judged, .. } = *self.log.segment(id);
         let mean = (self.log.live() / self.len().max(1)).max(1);
         let adaptive = env.eviction == Eviction::Adaptive;
         if !adaptive && let Some(loaded) = self.log.open(Queue::Main) {
@@ -83,9 +38,10 @@ impl Shard {
             self.log.seal(loaded);
         }
         let (now, before, mut passed_over) = (env.time.now(), self.len(), 0);
-        let work = self.walk(
+        let step = Stretch::first(STEP_ENTRIES + own.len(), id);
+        let Walked { work, rest } = self.walk(
             env,
-            id,
+            Stretch { from: judged as usize, ..step },
             |_| true,
             |shard, found, hash| {
                 let slot = found.at.slot;
@@ -109,16 +65,21 @@ impl Shard {
         if adaptive && self.len() < before {
             self.ghosts.fit(before);
         }
-        let segment = self.log.segment(id);
+        let segment = *self.log.segment(id);
         if segment.state == State::Vacant {
             return work;
         }
+        self.log.note_judged(id, rest.unwrap_or(segment.filled as usize));
+        if rest.is_some() {
+            return work;
+        }
         let worth_copying = segment.garbage() > segment.filled as usize / 32;
-        let copying = if worth_copying { self.relocate(env, id, Queue::Main) } else { 0 };
-        if self.log.segment(id).state != State::Vacant {
+        let copying = if worth_copying { self.relocate(env, step, Queue::Main) } else { None };
+        if copying.is_none() {
             self.log.requeue(id, Queue::Main);
         }
-        if passed_over > 0 && work == STEP_WORK + passed_over { 0 } else { work + copying }
+        let is_all_own = judged == 0 && passed_over > 0 && work == STEP_WORK + passed_over;
+        if is_all_own { 0 } else { work + copying.unwrap_or(0) }
     }
 
     /// A key that `evictor` evicted has come back, so that queue should have been longer.
@@ -130,50 +91,6 @@ impl Shard {
             Queue::Small => weigh(small, main),
             Queue::Main => -weigh(main, small),
         };
-    }
-
-    /// Frees a segment with much garbage, and evicts nothing.
-    pub(crate) fn compact_worst(&mut self, env: &Env) -> usize {
-        let share = |garbage: usize, of: usize| (garbage as u64 * 1024) / (of as u64 + 1);
-        let mean = share(self.log.garbage(), self.log.garbage() + self.log.live());
-        // Some segment is at least average. Take the worst of the first few that are.
-        let candidates = self
-            .search()
-            .map(|(id, segment)| (share(segment.garbage(), segment.filled as usize), id))
-            .filter(|&(share, _)| share >= mean.max(16));
-        let Some((_, id)) = candidates.take(16).max_by_key(|&(share, _)| share) else { return 0 };
-        self.log.seal(id);
-        let work = self.relocate(env, id, self.log.segment(id).queue);
-        if self.log.segment(id).state == State::Vacant { work } else { 0 }
-    }
-
-    /// Moves every entry of a sealed segment to the back of `queue`, unless the system refuses.
-    fn relocate(&mut self, env: &Env, id: SegmentId, queue: Queue) -> usize {
-        let grown = self.log.grown;
-        let work = self.walk(
-            env,
-            id,
-            |_| true,
-            |shard, Found { at, header }, _| {
-                let (from, size) = (at.slot.location(), header.size());
-                if let Ok(to) = shard.log.allot(queue, size, 0, Claim::Overdraft, 0) {
-                    shard.log.copy(from, 0..size, to, 0);
-                    shard.log.note_deadline(to.segment, header.deadline);
-                    shard.log.kill(from, size);
-                    shard.index.set(at, at.slot.moved_to(to));
-                }
-            },
-        );
-        self.log.grown = grown;
-        work
-    }
-
-    /// All segment records, starting somewhere else each time.
-    pub(super) fn search(&mut self) -> impl Iterator<Item = (SegmentId, &Segment)> {
-        self.searches = self.searches.wrapping_add(1);
-        let segments = self.log.segments();
-        let start = hash::spread(self.searches) as usize % segments.len().max(1);
-        (start..segments.len()).chain(0..start).map(|at| (SegmentId(at as u32), &segments[at]))
     }
 }
 

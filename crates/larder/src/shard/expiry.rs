@@ -1,7 +1,7 @@
 //! Finding expired entries that no one asks for.
 
-use super::eviction::STEP_WORK;
 use super::index::SegmentId;
+use super::walk::{STEP_ENTRIES, STEP_WORK, Stretch, Walked};
 use super::{Env, Shard};
 use crate::clock::Moment;
 use crate::removal::Cause;
@@ -39,19 +39,24 @@ impl Outlook {
 }
 
 impl Shard {
-    /// Removes the expired entries of one ripe segment, and returns the work done.
+    /// Goes on removing the expired entries of a ripe segment, and returns the work done.
     pub(crate) fn expire_ripe(&mut self, env: &Env) -> usize {
         if !env.time.has_reached(self.log.ripe) {
             return 0;
         }
         let now = env.time.now();
-        let mut next = Moment::NEVER;
-        let ripe = self.search().find(|(_, segment)| {
-            next = next.min(segment.ripe);
-            segment.ripe <= now
+        let begun = self.half_expired.take().filter(|id| {
+            self.log.segments().get(id.index()).is_some_and(|segment| segment.ripe <= now)
         });
-        if let Some((id, _)) = ripe {
-            return self.expire(env, id, now);
+        let mut next = Moment::NEVER;
+        let ripe = begun.or_else(|| {
+            let mut segments = self.search().inspect(|(_, segment)| next = next.min(segment.ripe));
+            Some(segments.find(|(_, segment)| segment.ripe <= now)?.0)
+        });
+        if let Some(id) = ripe {
+            let walked = self.expire(env, id, now);
+            self.half_expired = walked.rest.map(|_| id);
+            return walked.work;
         }
         self.log.ripe = next;
         self.log.unreported += super::log::NEWS;
@@ -71,15 +76,15 @@ impl Shard {
             self.log.earliest = earliest.unwrap_or(Moment::NEVER);
             return None;
         };
-        self.expire(env, SegmentId(due as u32), now);
-        Some(due + 1)
+        let is_done = self.expire(env, SegmentId(due as u32), now).rest.is_none();
+        Some(due + usize::from(is_done))
     }
 
-    fn expire(&mut self, env: &Env, id: SegmentId, now: Moment) -> usize {
+    fn expire(&mut self, env: &Env, id: SegmentId, now: Moment) -> Walked {
         let mut outlook = Outlook::new(now);
-        let work = self.walk(
+        let walked = self.walk(
             env,
-            id,
+            Stretch::first(STEP_ENTRIES, id),
             |header| {
                 if header.deadline > now {
                     outlook.add(header.deadline, header.size());
@@ -88,8 +93,10 @@ impl Shard {
             },
             |shard, found, _| shard.remove(found, Cause::Expired),
         );
-        let few = self.log.segment(id).live as usize / RIPE_SHARE;
-        self.log.set_deadlines(id, outlook.until(0), outlook.until(few));
-        work
+        if walked.rest.is_none() {
+            let few = self.log.segment(id).live as usize / RIPE_SHARE;
+            self.log.set_deadlines(id, outlook.until(0), outlook.until(few));
+        }
+        walked
     }
 }

@@ -1,5 +1,6 @@
 //! One shard: an index over a log of entries. It is single-threaded and knows no locks.
 
+mod compaction;
 mod edit;
 pub(crate) mod entry;
 mod eviction;
@@ -13,6 +14,7 @@ mod scan;
 mod segment;
 #[cfg(test)]
 mod validate;
+mod walk;
 mod write;
 
 use std::sync::Arc;
@@ -21,7 +23,7 @@ use entry::Header;
 pub use eviction::Eviction;
 use ghosts::Ghosts;
 pub(crate) use index::Rank;
-use index::{Index, Location, Position, Tag};
+use index::{Index, Location, Position, SegmentId, Tag};
 use log::Log;
 use observers::Observers;
 pub(crate) use segment::Queue;
@@ -72,6 +74,11 @@ pub(crate) struct Shard {
     lean: isize,
     /// Varies where searches among the segments start.
     searches: u64,
+    /// Segments to finish before another is begun. Their records may have been reused since.
+    half_expired: Option<SegmentId>,
+    half_copied: Option<SegmentId>,
+    /// Steps of tidying that are owed.
+    chores: usize,
     /// How many entries have a deadline.
     expiring: usize,
     observers: Observers,
@@ -135,6 +142,9 @@ impl Shard {
             ghosts: Ghosts::new(&env.pool),
             lean: 0,
             searches: 0,
+            half_expired: None,
+            half_copied: None,
+            chores: 0,
             expiring: 0,
         }
     }
@@ -341,7 +351,7 @@ impl Shard {
 
     /// Also hands over what the ghosts have suggested since the last report.
     pub(crate) fn report(&mut self) -> (Report, isize) {
-        self.log.unreported = 0;
+        self.log.unreported = if self.chores > 0 { log::NEWS } else { 0 };
         let log = &self.log;
         let stamp = |queue| log.oldest(queue).map_or(u64::MAX, |id| log.segment(id).stamp);
         let report = Report {

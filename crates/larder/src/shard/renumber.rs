@@ -2,6 +2,7 @@
 
 use super::index::{Location, SegmentId};
 use super::segment::State;
+use super::walk::Stretch;
 use super::{Env, Shard};
 
 /// Segments renumbered in one hold of the lock.
@@ -24,7 +25,7 @@ impl Shard {
                 let (from, segment) = (SegmentId(len as u32), SegmentId(low as u32));
                 self.walk(
                     env,
-                    from,
+                    Stretch::first(usize::MAX, from),
                     |_| true,
                     |shard, found, _| {
                         let slot = found.at.slot.moved_to(Location { segment, ..found.location() });

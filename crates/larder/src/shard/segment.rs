@@ -31,6 +31,8 @@ pub(super) struct Segment {
     pub filled: u32,
     /// Bytes of entries.
     pub live: u32,
+    /// Entries that start before this have paid for their next round.
+    pub judged: u32,
     /// No entry expires before this.
     pub earliest: Moment,
     /// Hardly any bytes expire before this, so a search for room may skip the segment until then.
@@ -49,6 +51,7 @@ impl Segment {
         Self {
             filled: 0,
             live: 0,
+            judged: 0,
             earliest,
             ripe,
             stamp: 0,
@@ -68,7 +71,7 @@ impl Segment {
 pub(super) const LAST_OFFSET: usize = u16::MAX as usize;
 const LARGEST: usize = 60 << 10;
 const SMALLEST: usize = if cfg!(test) { UNIT } else { 2 << 10 };
-/// Reclaiming a segment visits all its entries under the lock.
+/// Each step of reclaiming a segment may read all its headers.
 const MOST_ENTRIES: usize = 512;
 
 /// The sizes that suit a new segment for entries of `size` bytes, in a shard that holds `held`

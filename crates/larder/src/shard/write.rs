@@ -186,20 +186,4 @@ impl Shard {
         self.index.set(old.at, slot.moved_to(to).used());
         Ok(to)
     }
-
-    /// Pays for a new segment by reclaiming dead space, so that a cache with room, or with no
-    /// limit, levels off.
-    pub(crate) fn tidy(&mut self, env: &Env) {
-        let steps = 2 * self.log.grown.div_ceil(32 << 10);
-        for _ in 0..steps {
-            let mut work = self.expire_ripe(env);
-            if self.log.garbage() > self.log.bytes() / 3 {
-                work += self.compact_worst(env);
-            }
-            if work == 0 {
-                break;
-            }
-        }
-        self.log.grown = 0;
-    }
 }

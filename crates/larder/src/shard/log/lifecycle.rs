@@ -65,6 +65,10 @@ impl Log {
         }
     }
 
+    pub(in crate::shard) fn note_judged(&mut self, id: SegmentId, bytes: usize) {
+        self.segments[id.index()].judged = bytes as u32;
+    }
+
     /// Sends a sealed segment to the back of `queue`.
     pub(in crate::shard) fn requeue(&mut self, id: SegmentId, queue: Queue) {
         self.dequeue(id);
@@ -81,7 +85,7 @@ impl Log {
         }
         chain.bytes += len;
         let (segment, stamp) = (&mut self.segments[id.index()], self.charge.pool().stamp());
-        *segment = Segment { queue, stamp, older, newer: None, ..*segment };
+        *segment = Segment { queue, stamp, older, newer: None, judged: 0, ..*segment };
         self.unreported += NEWS;
     }
 
