@@ -8,7 +8,7 @@ use crate::clock::Moment;
 use crate::hash::{self, Hash};
 
 /// Entries that one step removes or moves.
-pub(super) const STEP_ENTRIES: usize = if cfg!(test) { 4 } else { 96 };
+pub(super) const STEP_ENTRIES: usize = if cfg!(test) { 4 } else { 64 };
 /// The fixed cost of a step, in the unit of entries visited.
 pub(super) const STEP_WORK: usize = 16;
 /// Index lines in flight.
