@@ -99,19 +99,15 @@ impl Cache {
             count += 1;
         }
         let hashed = &hashed[..count];
-        // Addresses are gathered first, because prefetches with locks between them do not overlap.
-        let mut addresses = [std::ptr::null(); BATCH];
-        for (address, key) in addresses.iter_mut().zip(hashed) {
-            *address =
-                engine.glance(engine.shard_of(key.hash), |shard| shard.index_address(key.hash));
+        // Each prefetch starts as soon as it can: a burst of them would stall the core.
+        for &Key { hash, .. } in hashed {
+            let line = engine.glance(engine.shard_of(hash), |shard| shard.index_address(hash));
+            cpu::prefetch_lines::<2>(line);
         }
-        addresses[..hashed.len()].iter().for_each(|&address| cpu::prefetch_lines::<2>(address));
-        for (address, key) in addresses.iter_mut().zip(hashed) {
-            let entry =
-                engine.glance(engine.shard_of(key.hash), |shard| shard.entry_address(key.hash));
-            *address = entry.unwrap_or(*address);
+        for &Key { hash, .. } in hashed {
+            let entry = engine.glance(engine.shard_of(hash), |shard| shard.entry_address(hash));
+            entry.into_iter().for_each(cpu::prefetch_lines::<3>);
         }
-        addresses[..hashed.len()].iter().for_each(|&address| cpu::prefetch_lines::<3>(address));
         hashed
     }
 }

@@ -18,7 +18,7 @@ pub(crate) fn prefetch(address: *const u8) {
 }
 
 /// Starts loading `N` lines as part of a batch. They go to the second-level cache, which can await
-/// several times as many lines as the first; with the first, batches run at half the speed.
+/// several times as many lines as the first.
 #[inline(always)]
 pub(crate) fn prefetch_lines<const N: usize>(start: *const u8) {
     for line in 0..N {
