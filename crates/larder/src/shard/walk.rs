@@ -60,11 +60,11 @@ impl Shard {
                 work += 1;
                 if wanted(header) {
                     let hash = env.hasher.key(&self.log.tail(at)[header.key()]).hash;
+                    self.prefetch_for_write(hash);
                     batch[count] = (at, header, hash);
                     count += 1;
                 }
             }
-            batch[..count].iter().for_each(|&(_, _, hash)| self.prefetch_for_write(hash));
             for &(at, header, hash) in &batch[..count] {
                 let at = self.index.position(Tag::of(hash), at);
                 let at = at.expect("the hasher gives the same hash for the same key");
