@@ -19,7 +19,7 @@ pub(super) const LARGEST_SHARED: usize = CHUNK / 2;
 const SLIVER: usize = 4096 / UNIT;
 
 /// A smaller cache would notice the memory of a page that is touched before it is needed.
-const CHUNKS_TO_LOOK_AHEAD: usize = 8;
+const CHUNKS_TO_LOOK_AHEAD: usize = 16;
 
 const RECORDS: usize = size_of::<Chunk>() + size_of::<Region>() + size_of::<Mapping>();
 

@@ -324,7 +324,7 @@ mod tests {
 
     #[test]
     fn a_large_pool_names_each_huge_page_once_and_keeps_to_its_limit() {
-        const LIMIT: usize = 100 << 20;
+        const LIMIT: usize = 164 << 20;
         let (pool, (pages, named)) = (Pool::new(LIMIT), std::sync::mpsc::channel());
         pool.touch_pages_with(Box::new(move |page| pages.send(page).unwrap()));
         let (mut held, mut count) = (Vec::new(), 0);
@@ -334,7 +334,7 @@ mod tests {
             count += named.try_iter().map(NextPage::touch).count();
             assert!(lock(&pool.state).resident() <= LIMIT);
         }
-        // From the second page of the eighth chunk to the last of the twelfth.
+        // From the second page of the sixteenth chunk to the last of the twentieth.
         assert_eq!(count, 19);
         assert!(held.iter().all(|extent| extent[0] == 7));
     }
