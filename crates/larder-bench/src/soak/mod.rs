@@ -26,7 +26,8 @@ const LIMITS: [&str; 4] = ["256MiB", "64MiB", "256MiB", "160MiB"];
 pub struct Options {
     /// The path of the `larder` binary
     server: PathBuf,
-    #[arg(long, default_value_t = 600, value_parser = value_parser!(u32).range(10..=86_400))]
+    /// The first half must be long enough to fill the cache
+    #[arg(long, default_value_t = 600, value_parser = value_parser!(u32).range(120..=86_400))]
     seconds: u32,
 }
 
