@@ -7,7 +7,7 @@ use super::{Env, Found, Shard};
 use crate::memory::Claim;
 
 /// Steps of tidying that a new segment pays for: enough to free two or three others.
-const CHORES: usize = 16;
+const CHORES: usize = 32;
 
 impl Shard {
     /// Pays for new segments by reclaiming dead space, so that a cache with room, or with no limit,

@@ -84,7 +84,8 @@ impl Shard {
         let mut outlook = Outlook::new(now);
         let walked = self.walk(
             env,
-            Stretch::first(STEP_ENTRIES, id),
+            // Shorter, because a call may wait for the sweeper's step and then take its own.
+            Stretch::first(STEP_ENTRIES / 2, id),
             |header| {
                 if header.deadline > now {
                     outlook.add(header.deadline, header.size());
