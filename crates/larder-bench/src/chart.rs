@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::report::Table;
 
 const PANELS_ACROSS: usize = 2;
-const PANEL_WIDTH: usize = 380;
+const PANEL_WIDTH: usize = 400;
 const LABEL_WIDTH: usize = 90;
 const LONGEST_BAR: f64 = 220.0;
 const LINE: usize = 18;
