@@ -52,7 +52,12 @@ impl Shard {
 
     /// Moves entries of a sealed segment to the back of `queue`. `None` if the system refused
     /// memory for all of them.
-    pub(super) fn relocate(&mut self, env: &Env, stretch: Stretch, queue: Queue) -> Option<usize> {
+    pub(super) fn relocate(
+        &mut self,
+        env: &Env,
+        stretch: Stretch<'_>,
+        queue: Queue,
+    ) -> Option<usize> {
         let (grown, mut has_moved) = (self.log.grown, false);
         let walked = self.walk(
             env,

@@ -2,7 +2,7 @@
 
 use super::index::Slot;
 use super::segment::{Queue, Segment, State};
-use super::walk::{STEP_ENTRIES, STEP_WORK, Stretch, Walked};
+use super::walk::{STEP_ENTRIES, Stretch, Walked};
 use super::{Env, Shard};
 use crate::hash::{self, Hash};
 use crate::removal::Cause;
@@ -37,18 +37,17 @@ impl Shard {
             // Under FIFO hardly anything goes there, so it would never fill.
             self.log.seal(loaded);
         }
-        let (now, before, mut passed_over) = (env.time.now(), self.len(), 0);
-        let step = Stretch::first(STEP_ENTRIES + own.len(), id);
+        let (now, before, mut has_judged) = (env.time.now(), self.len(), false);
+        let step = Stretch::first(STEP_ENTRIES, id);
         let Walked { work, rest } = self.walk(
             env,
-            Stretch { from: judged as usize, ..step },
+            Stretch { from: judged as usize, spared: own, ..step },
             |_| true,
             |shard, found, hash| {
                 let slot = found.at.slot;
+                has_judged = true;
                 if found.header.deadline <= now {
                     shard.remove(found, Cause::Expired);
-                } else if own.binary_search(&hash).is_ok() {
-                    passed_over += 1;
                 } else if adaptive
                     && !ruthless
                     && let luck = hash::spread(hash.0 ^ stamp)
@@ -78,7 +77,7 @@ impl Shard {
         if copying.is_none() {
             self.log.requeue(id, Queue::Main);
         }
-        let is_all_own = judged == 0 && passed_over > 0 && work == STEP_WORK + passed_over;
+        let is_all_own = judged == 0 && !has_judged;
         if is_all_own { 0 } else { work + copying.unwrap_or(0) }
     }
 

@@ -16,15 +16,18 @@ const BATCH: usize = 32;
 
 /// The entries of `segment` that start at `from` or later, up to `most` wanted ones.
 #[derive(Clone, Copy)]
-pub(super) struct Stretch {
+pub(super) struct Stretch<'a> {
     pub segment: SegmentId,
     pub from: usize,
     pub most: usize,
+    /// Hashes to pass over, in order. Any number of entries may have them, so they do not count
+    /// towards `most`.
+    pub spared: &'a [Hash],
 }
 
-impl Stretch {
+impl Stretch<'_> {
     pub(super) fn first(most: usize, segment: SegmentId) -> Self {
-        Self { segment, from: 0, most }
+        Self { segment, from: 0, most, spared: &[] }
     }
 }
 
@@ -41,7 +44,7 @@ impl Shard {
     pub(super) fn walk(
         &mut self,
         env: &Env,
-        Stretch { segment, from, mut most }: Stretch,
+        Stretch { segment, from, mut most, spared }: Stretch<'_>,
         mut wanted: impl FnMut(Header) -> bool,
         mut act: impl FnMut(&mut Self, Found, Hash),
     ) -> Walked {
@@ -58,8 +61,10 @@ impl Shard {
                     continue;
                 }
                 work += 1;
-                if wanted(header) {
-                    let hash = env.hasher.key(&self.log.tail(at)[header.key()]).hash;
+                if wanted(header)
+                    && let hash = env.hasher.key(&self.log.tail(at)[header.key()]).hash
+                    && spared.binary_search(&hash).is_err()
+                {
                     self.prefetch_for_write(hash);
                     batch[count] = (at, header, hash);
                     count += 1;
