@@ -75,12 +75,12 @@ fn eight_threads_writing_all_sizes_keep_to_the_limit() {
 fn shrinking_lowers_resident_memory() {
     alone("", || {
         let growth = Growth::start();
-        let cache = Cache::builder().build().unwrap();
+        let cache = seeded().build().unwrap();
         fill(&cache, 0..3_000_000, 100);
         assert_eq!(count_held(&cache, (0..3_000_000).step_by(10)), 300_000);
         cache.set_max_memory(LIMIT).unwrap();
         assert!(growth.now() <= ALLOWED, "{}", growth.now());
-        assert!(cache.len() > 400_000, "{}", cache.len());
+        assert!(cache.len() * (16 + 100 + 22) > LIMIT * 80 / 100, "{}", cache.len());
     });
 }
 
