@@ -158,7 +158,13 @@ fn entries_that_expired_here_and_there_make_room_for_large_values() {
         }
     }
     clock.advance(SECOND);
-    fill(&cache, id..id + 100, 100_000);
+    let (expiring, mut expired) = (id as u64 / 3, 0);
+    for id in id..id + 100 {
+        fill(&cache, [id], 100_000);
+        let now = cache.stats().expirations;
+        let removed = now - std::mem::replace(&mut expired, now);
+        assert!(removed < expiring / 5, "one write waited for {removed} of {expiring} to go");
+    }
     assert_eq!(cache.stats().evictions, 0);
 }
 
