@@ -35,6 +35,19 @@ fn shrinking_keeps_the_entries_in_use_and_fills_the_new_limit() {
 }
 
 #[test]
+fn shrinking_gives_back_an_index_that_was_built_for_more_entries() {
+    for (entries, limit) in [(0, 16 * MIB), (9000, MIB), (600_000, 36 * MIB)] {
+        let builder = seeded().max_memory(1024 * MIB).shards(4).expected_entries(2_000_000);
+        let cache = builder.build().unwrap();
+        fill(&cache, 0..entries, 8);
+        cache.set_max_memory(limit).unwrap();
+        fill(&cache, entries..entries + 1000, 100);
+        assert_eq!(count_held(&cache, 0..entries + 1000), entries + 1000);
+        assert!(cache.stats().used_bytes <= limit);
+    }
+}
+
+#[test]
 fn a_limit_that_is_too_small_changes_nothing() {
     let cache = seeded().shards(1024).build().unwrap();
     for limit in [0, MIB - 1, 15 * MIB] {

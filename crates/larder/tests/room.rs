@@ -3,7 +3,7 @@
 mod common;
 
 use common::{MIB, SECOND, count_held, fill, holds, key, seeded, value};
-use larder::{Cache, Cause, Eviction, Expiry, ManualClock};
+use larder::{Cache, Cause, Eviction, Expiry, ManualClock, Transaction};
 
 /// Key, header and index.
 const OVERHEAD: usize = 16 + 22;
@@ -207,4 +207,54 @@ fn a_clear_in_a_transaction_makes_room_unless_the_listener_is_to_hear_of_it() {
         (0..3000).for_each(|id| all.entry(&key(id)).set(value(id, 1000), Expiry::Never).unwrap());
     });
     assert_eq!(count_held(&cache, 0..5000), 3000);
+}
+
+#[test]
+fn a_transaction_in_a_full_cache_keeps_all_that_it_wrote() {
+    for (shards, count, len) in [(1, 40, 100_000), (2, 2, 2 * MIB), (2, 3000, 1000), (16, 4, MIB)] {
+        for locks_all in [false, true] {
+            let cache = seeded().max_memory(16 * MIB).shards(shards).build().unwrap();
+            for id in count..30_000 {
+                fill(&cache, [id], 1000);
+                assert!(holds(&cache, id));
+            }
+            let write = |keys: &mut Transaction<'_>| {
+                for id in 0..count {
+                    keys.entry(&key(id)).set(value(id, len), Expiry::Never).unwrap();
+                }
+            };
+            if locks_all {
+                cache.transaction_all(write);
+            } else {
+                cache.transaction((0..count).map(key), write);
+            }
+            assert_eq!(count_held(&cache, 0..count), count, "{shards} shards, all: {locks_all}");
+            assert!(cache.stats().used_bytes <= 16 * MIB);
+        }
+    }
+}
+
+#[test]
+fn a_transaction_that_outgrows_the_cache_keeps_only_its_own_writes() {
+    for eviction in [Eviction::Adaptive, Eviction::Fifo] {
+        let cache = seeded().max_memory(4 * MIB).shards(3).eviction(eviction).build().unwrap();
+        fill(&cache, 5000..5300, 1000);
+        cache.transaction_all(|all| {
+            for id in 0..4400 {
+                all.entry(&key(id)).set(value(id, 1000), Expiry::Never).unwrap();
+            }
+        });
+        assert_eq!(count_held(&cache, 5000..5300), 0);
+        assert!(count_held(&cache, 0..4400) > 3500 && cache.stats().used_bytes <= 4 * MIB);
+    }
+}
+
+#[test]
+fn ghosts_of_many_tiny_entries_leave_with_them() {
+    let cache = seeded().max_memory(8 * MIB).shards(2).build().unwrap();
+    let ids = (0..600_000_u32).map(u32::to_le_bytes);
+    ids.clone().for_each(|id| cache.set(id, []).unwrap());
+    ids.for_each(|id| _ = cache.remove(id));
+    let stats = cache.stats();
+    assert!(stats.evictions > 0 && stats.used_bytes < MIB / 8, "{stats:?}");
 }

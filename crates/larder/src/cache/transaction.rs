@@ -14,8 +14,9 @@ use crate::shard::Shard;
 pub struct Transaction<'a> {
     pub(super) engine: &'a Engine,
     pub(super) locks: Locks<'a>,
-    /// The hashes of the keys that were named, in order. `None` if every key is locked.
-    pub(super) named: Option<Few<Hash>>,
+    pub(super) has_all: bool,
+    /// Of the keys that were named, in order. If it has all keys: of those used so far.
+    hashes: Few<Hash>,
     step: Step,
     /// What a clear took out, and when, for the listener to hear of afterwards.
     pub(super) cleared: Vec<(Moment, Shard)>,
@@ -28,11 +29,24 @@ impl Transaction<'_> {
     /// If the transaction did not name the key.
     pub fn entry<'e, K: AsRef<[u8]> + ?Sized>(&'e mut self, key: &'e K) -> Entry<'e> {
         let key = self.engine.key(key.as_ref());
-        let is_named =
-            self.named.as_ref().is_none_or(|named| named.binary_search(&key.hash).is_ok());
-        assert!(is_named, "a transaction used a key that it did not name");
+        if self.has_all {
+            self.note_use(key.hash);
+        } else {
+            let is_named = self.hashes.binary_search(&key.hash).is_ok();
+            assert!(is_named, "a transaction used a key that it did not name");
+        }
         let (shard, locked) = self.locks.shard(self.engine.shard_of(key.hash));
         Entry::new(self.engine, shard, key, &mut self.step, Room::Around(locked))
+    }
+
+    /// The list grows with the number of keys, however often each is used.
+    fn note_use(&mut self, hash: Hash) {
+        if self.hashes.len() == self.hashes.capacity() {
+            self.hashes.sort_unstable();
+            self.hashes.dedup();
+            self.hashes.reserve(self.hashes.len());
+        }
+        self.hashes.push(hash);
     }
 }
 
@@ -85,8 +99,9 @@ impl Cache {
     ) -> R {
         let engine = &*self.engine;
         let locks = Locks::take(engine, shards);
+        let (has_all, hashes, step) = (named.is_none(), named.unwrap_or_default(), Step::default());
         let mut transaction =
-            Transaction { engine, locks, named, step: Step::default(), cleared: Vec::new() };
+            Transaction { engine, locks, has_all, hashes, step, cleared: Vec::new() };
         let result =
             catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
         let written = transaction.step.written;
@@ -97,7 +112,8 @@ impl Cache {
             }
             engine.env.pool.shed(0);
         }
-        engine.relieve_if_pressed(written, transaction.named.as_deref().unwrap_or_default());
+        transaction.hashes.sort_unstable();
+        engine.relieve_if_pressed(written, &transaction.hashes);
         result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -62,7 +62,7 @@ impl Transaction<'_> {
     }
 
     fn all_shards(&self) -> std::ops::Range<usize> {
-        assert!(self.named.is_none(), "this call needs a transaction over all keys");
+        assert!(self.has_all, "this call needs a transaction over all keys");
         0..self.engine.env.shards
     }
 }

@@ -18,6 +18,9 @@ impl Engine {
         }
         let pool = &self.env.pool;
         pool.aim_for(limit);
+        // An index that was built ahead of its entries keeps to its 3% of the limit.
+        let spare_index = limit / 32 / self.shards.len();
+        self.in_turns(|| true, |_, shard| shard.trim_index(spare_index));
         let mut tidied_at = usize::MAX;
         while pool.tighten() {
             if pool.limit() < tidied_at / 8 * 7 {

@@ -23,6 +23,7 @@ impl Shard {
             self.chores = if work == 0 { 0 } else { self.chores - 1 };
         }
         self.log.grown = 0;
+        self.ghosts.trim(self.len());
     }
 
     /// Goes on emptying a segment with much garbage.

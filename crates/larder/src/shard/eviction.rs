@@ -1,6 +1,6 @@
 //! Judging the oldest entries: those that were used stay, and the rest go.
 
-use super::index::Slot;
+use super::index::{SegmentId, Slot};
 use super::segment::{Queue, Segment, State};
 use super::walk::{STEP_ENTRIES, Stretch, Walked};
 use super::{Env, Shard};
@@ -24,11 +24,26 @@ impl Shard {
     /// use saves no entry. Those whose hashes are in `own`, in order, stay as they are. Returns the
     /// work done, or zero if there is none to do.
     pub(crate) fn evict(&mut self, env: &Env, queue: Queue, ruthless: bool, own: &[Hash]) -> usize {
+        let mut first_passed = u64::MAX;
+        while let Some(id) = self.next_to_judge(queue, first_passed) {
+            match self.judge(env, id, ruthless, own) {
+                0 => first_passed = first_passed.min(self.log.segment(id).stamp),
+                work => return work,
+            }
+        }
+        0
+    }
+
+    /// Leaves out the sealed segments that were queued at `stamp` or later.
+    fn next_to_judge(&self, queue: Queue, stamp: u64) -> Option<SegmentId> {
         let log = &self.log;
-        let oldest = [queue, Queue::Small, Queue::Main].into_iter().find_map(|q| log.oldest(q));
-        let Some(id) = oldest.or(log.open(Queue::Small)).or(log.open(Queue::Main)) else {
-            return 0;
-        };
+        let oldest = |queue| log.oldest(queue).filter(|&id| log.segment(id).stamp < stamp);
+        let sealed = [queue, Queue::Small, Queue::Main].into_iter().find_map(oldest);
+        sealed.or(log.open(Queue::Small)).or(log.open(Queue::Main))
+    }
+
+    /// Returns zero if the segment holds only `own` entries, and just went to the back of the queue.
+    fn judge(&mut self, env: &Env, id: SegmentId, ruthless: bool, own: &[Hash]) -> usize {
         self.log.seal(id);
         let Segment { queue, stamp, judged, .. } = *self.log.segment(id);
         let mean = (self.log.live() / self.len().max(1)).max(1);
@@ -74,11 +89,11 @@ impl Shard {
         }
         let worth_copying = segment.garbage() > segment.filled as usize / 32;
         let copying = if worth_copying { self.relocate(env, step, Queue::Main) } else { None };
-        if copying.is_none() {
-            self.log.requeue(id, Queue::Main);
+        if let Some(copying) = copying {
+            return work + copying;
         }
-        let is_all_own = judged == 0 && !has_judged;
-        if is_all_own { 0 } else { work + copying.unwrap_or(0) }
+        self.log.requeue(id, Queue::Main);
+        if judged == 0 && !has_judged { 0 } else { work }
     }
 
     /// A key that `evictor` evicted has come back, so that queue should have been longer.

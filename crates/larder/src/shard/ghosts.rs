@@ -40,7 +40,7 @@ impl Ghosts {
     pub(super) fn fit(&mut self, ghosts: usize) {
         let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
         let pieces = wanted.div_ceil(ROWS_IN_PIECE);
-        if self.rows > wanted + wanted / 2 + 1 || self.rows < wanted - wanted / 3 {
+        if self.is_too_large(ghosts) || self.rows < wanted - wanted / 3 {
             if self.pieces.len() > pieces {
                 self.drop_piece();
             } else if self.pieces.len() < pieces {
@@ -49,6 +49,18 @@ impl Ghosts {
             let all = self.pieces.len() * ROWS_IN_PIECE;
             self.rows = if self.pieces.len() == pieces { wanted } else { all };
         }
+    }
+
+    /// Gives back the room that far fewer entries no longer need.
+    pub(super) fn trim(&mut self, ghosts: usize) {
+        while self.is_too_large(ghosts) {
+            self.fit(ghosts);
+        }
+    }
+
+    fn is_too_large(&self, ghosts: usize) -> bool {
+        let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
+        self.rows > wanted + wanted / 2 + 1
     }
 
     fn add_piece(&mut self) -> Option<()> {

@@ -157,6 +157,13 @@ impl Shard {
         self.index.presize(entries)
     }
 
+    /// Takes a step towards an index of `bytes`, or of what its entries need if that is more. False
+    /// if there is nothing to do.
+    pub(crate) fn trim_index(&mut self, bytes: usize) -> bool {
+        self.log.unreported += log::NEWS;
+        self.index.bytes() > bytes && self.index.trim()
+    }
+
     #[inline(always)]
     pub(crate) fn has_deadlines(&self) -> bool {
         self.log.earliest != Moment::NEVER

@@ -180,6 +180,13 @@ impl Index {
         Ok(())
     }
 
+    /// Takes a step towards undoing [`Self::presize`]. False if there is nothing to do.
+    pub(crate) fn trim(&mut self) -> bool {
+        let is_spare =
+            |&place: &usize| self.wants_merge() || self.table(place).is_sparse(self.len_of(place));
+        (0..self.tables.len()).find(is_spare).is_some_and(|place| self.shrink(place).is_ok())
+    }
+
     #[cfg(test)]
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
         (0..self.tables.len()).flat_map(|place| self.table(place).slots())
