@@ -3,16 +3,25 @@
 
 mod common;
 
-use common::{MIB, assert_accounted_for, count_held, fill, holds, key, seeded, value};
-use larder::{Cache, Expiry};
+use common::{MIB, SECOND, assert_accounted_for, count_held, fill, holds, key, seeded, value};
+use larder::{Cache, Expiry, ManualClock};
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner, thread};
 
 /// Runs the jobs at once on a cache that holds `entries` of 10,000 bytes. A deadlock fails.
 fn explore(entries: usize, jobs: &'static [fn(&Cache)], check: fn(&Cache)) {
+    explore_from(move |cache, _| fill(cache, 0..entries, 10_000), jobs, check);
+}
+
+fn explore_from(
+    prepare: impl Fn(&Cache, &ManualClock) + Copy + Send + Sync + 'static,
+    jobs: &'static [fn(&Cache)],
+    check: fn(&Cache),
+) {
     let scenario = move || {
-        let cache = seeded().max_memory(MIB).shards(3).build().unwrap();
-        fill(&cache, 0..entries, 10_000);
+        let clock = ManualClock::new();
+        let cache = seeded().max_memory(MIB).shards(3).clock(clock.clone()).build().unwrap();
+        prepare(&cache, &clock);
         let spawn = |&job: &fn(&Cache)| {
             let cache = cache.clone();
             thread::spawn(move || job(&cache))
@@ -85,4 +94,37 @@ fn a_key_is_never_missing_while_its_value_is_replaced() {
         ],
         |cache| assert_eq!((cache.stats().evictions, cache.len()), (0, 31)),
     );
+}
+
+#[test]
+fn writers_who_race_for_expired_entries_evict_nothing() {
+    let prepare = |cache: &Cache, clock: &ManualClock| {
+        fill(cache, 0..36, 10_000);
+        (36..96).for_each(|id| cache.set_with_ttl(key(id), [0; 10_000], SECOND).unwrap());
+        clock.advance(SECOND);
+    };
+    let jobs: &[fn(&Cache)] = &[
+        |cache| fill(cache, [200], MIB / 4),
+        |cache| fill(cache, [201], MIB / 8),
+        |cache| fill(cache, 300..310, 3000),
+    ];
+    explore_from(prepare, jobs, |cache| assert_eq!(cache.stats().evictions, 0));
+}
+
+#[test]
+fn a_writer_evicts_nothing_while_others_free_the_garbage_that_it_was_after() {
+    let prepare = |cache: &Cache, _: &ManualClock| {
+        fill(cache, 0..30, 10_000);
+        fill(cache, 1000..1260, 2500);
+        (1000..1260).step_by(4).for_each(|id| assert!(cache.remove(key(id))));
+    };
+    let jobs: &[fn(&Cache)] = &[
+        |cache| fill(cache, [200], 40_000),
+        |cache| {
+            let ids = 1000..1260;
+            cache.transaction_all(|all| ids.for_each(|id| _ = all.entry(&key(id)).remove()));
+            fill(cache, [201], MIB / 4);
+        },
+    ];
+    explore_from(prepare, jobs, |cache| assert_eq!(cache.stats().evictions, 0));
 }

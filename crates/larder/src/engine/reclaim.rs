@@ -15,7 +15,8 @@ const PATIENCE: usize = 32 << 10;
 #[derive(Clone, Copy)]
 enum Step {
     Expire,
-    Compact,
+    /// With the shard's garbage when the step was planned.
+    Compact(usize),
     Evict(Queue),
 }
 
@@ -135,8 +136,8 @@ impl Engine {
     ) -> bool {
         let mut done = 0;
         while is_needed(done) {
-            match self.reclaim(Search { ruthless: done > PATIENCE.saturating_add(more), ..search })
-            {
+            let ruthless = done > PATIENCE.saturating_add(more);
+            match self.reclaim(Search { ruthless, ..search }, || is_needed(done)) {
                 0 => return false,
                 work => done += work,
             }
@@ -144,8 +145,9 @@ impl Engine {
         true
     }
 
-    /// Takes one step towards room, and returns the work done.
-    fn reclaim(&self, search: Search<'_>) -> usize {
+    /// Takes one step towards room, and returns the work done. If other threads have overtaken the
+    /// plan, it takes none and counts that as work, so that a new plan is made.
+    fn reclaim(&self, search: Search<'_>, is_needed: impl Fn() -> bool) -> usize {
         let Search { wait, ruthless, own, .. } = search;
         let plan = self.plan(search).into_iter().flatten();
         // With no sealed segment anywhere, open ones are all that is left.
@@ -156,8 +158,12 @@ impl Engine {
                 return 0;
             };
             let work = match step {
-                Step::Expire => shard.expire_ripe(&self.env),
-                Step::Compact => shard.compact_worst(&self.env),
+                Step::Expire => shard.expire_ripe(&self.env).max(1),
+                Step::Compact(garbage) => {
+                    let is_overtaken = self.board.report(at).garbage < garbage;
+                    shard.compact_worst(&self.env).max(is_overtaken.into())
+                }
+                Step::Evict(_) if !is_needed() => 1,
                 Step::Evict(queue) => shard.evict(&self.env, queue, ruthless, own),
             };
             self.unlock(at, shard);
@@ -188,7 +194,7 @@ impl Engine {
             }
             if report.garbage > 0 {
                 let share = report.garbage as f32 / (report.garbage + report.live) as f32;
-                dirtiest = dirtiest.max(Some((share.to_bits(), at)));
+                dirtiest = dirtiest.max(Some((share.to_bits(), at, report.garbage)));
             }
             for (best, stamp) in oldest.iter_mut().zip(report.oldest) {
                 if stamp < best.map_or(u64::MAX, |(stamp, _)| stamp) {
@@ -213,13 +219,13 @@ impl Engine {
         };
         let queue = if prefers_small || oldest[1].is_none() { Queue::Small } else { Queue::Main };
         let expire = ripe.map(|(_, at)| (at, Step::Expire));
-        let compact = dirtiest.map(|(_, at)| (at, Step::Compact));
+        let compact = dirtiest.map(|(_, at, garbage)| (at, Step::Compact(garbage)));
         let evict = oldest[queue as usize].filter(|_| may_evict);
         let evict = evict.map(|(_, at)| (at, Step::Evict(queue)));
         // Entries that expire here and there leave only garbage, and a writer who has waited long
         // needs that turned into room before more is made.
         if ruthless && expire.is_some() {
-            [compact, expire, evict]
+            [compact, expire, None]
         } else {
             [expire, compact.filter(|_| must_compact), evict]
         }

@@ -125,6 +125,9 @@ impl Pool {
         }
         let spare = state.spare();
         let span = state.arena.take(least, best, spare).ok_or(Refusal::System(best))?;
+        if claim == Claim::Awaited {
+            state.awaited = state.awaited.saturating_sub(growth);
+        }
         state.credits.extend((credit > 0).then_some(credit));
         let (spare, toucher) = (state.spare(), self.toucher.get());
         let next = toucher.and_then(|_| state.arena.look_ahead(&span, spare));
@@ -357,5 +360,13 @@ mod tests {
         let size = 200 << 10;
         assert!(pool.take(size..=size, Claim::Ordinary, 0).is_err());
         assert!(pool.take(size..=size, Claim::Awaited, 0).is_ok());
+    }
+
+    #[test]
+    fn awaited_room_counts_once_when_it_is_taken() {
+        let (pool, size) = (Pool::new(1 << 20), 600 << 10);
+        pool.await_room(size);
+        let _extent = pool.take(size..=size, Claim::Awaited, 0).unwrap();
+        assert!(!pool.is_pressed());
     }
 }
