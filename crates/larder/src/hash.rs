@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hasher, RandomState};
 use std::sync::Arc;
 
 use foldhash::SharedSeed;
-use foldhash::quality::SeedableRandomState;
+use foldhash::quality::{FixedState, SeedableRandomState};
 
 /// ```text
 /// 63          37 36       29 28            14 13        0
@@ -40,6 +40,10 @@ pub(crate) struct Key<'a> {
     pub hash: Hash,
 }
 
+/// A hash that tells keys apart even if the cache's hasher does not.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Fingerprint(u64);
+
 type HashFn = dyn Fn(&[u8]) -> u64 + Send + Sync;
 
 #[derive(Clone)]
@@ -66,6 +70,14 @@ impl KeyHasher {
             Self::Custom(hash) => call(&**hash, bytes),
         };
         Key { bytes, hash: Hash(hash) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn fingerprint(&self, key: Key<'_>) -> Fingerprint {
+        Fingerprint(match self {
+            Self::Default(_) => key.hash.0,
+            Self::Custom(_) => digest(&FixedState::default(), key.bytes),
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod common;
 
+use common::hashers::Fnv;
 use common::{MIB, SECOND, count_held, fill, holds, key, seeded, value};
 use larder::{Cache, Cause, Eviction, Expiry, ManualClock, Transaction};
 
@@ -257,4 +258,22 @@ fn ghosts_of_many_tiny_entries_leave_with_them() {
     ids.for_each(|id| _ = cache.remove(id));
     let stats = cache.stats();
     assert!(stats.evictions > 0 && stats.used_bytes < MIB / 8, "{stats:?}");
+}
+
+#[test]
+fn a_write_is_kept_before_other_keys_with_the_same_hash() {
+    let cache = seeded().max_memory(MIB).hasher(Fnv::<0>::default()).build().unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
+    for id in 0..3000 {
+        let bytes = value(id, rng.usize(..if id % 10 == 0 { MIB / 4 } else { 5000 }));
+        match id % 3 {
+            0 => cache.set(key(id), bytes),
+            1 => cache.update(key(id), |entry| entry.set(bytes, Expiry::Never)),
+            _ => {
+                cache.transaction([key(id)], |keys| keys.entry(&key(id)).set(bytes, Expiry::Never))
+            }
+        }
+        .unwrap();
+        assert!(holds(&cache, id), "write {id}");
+    }
 }

@@ -146,7 +146,7 @@ impl Cache {
         });
         drop(postponement);
         if step.written > 0 {
-            engine.relieve_if_pressed(step.written, &[key.hash]);
+            engine.relieve_if_pressed(step.written, key);
         }
         result
     }
@@ -159,7 +159,7 @@ impl Cache {
         size: usize,
         mut change: impl FnMut(&mut Entry<'_>) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        self.engine.write(key.hash, key.bytes.len() + size, |shard, claim| {
+        self.engine.write(key, key.bytes.len() + size, |shard, claim| {
             let mut step = Step::default();
             let result =
                 change(&mut Entry::new(&self.engine, shard, key, &mut step, Room::Retry(claim)));

@@ -7,7 +7,7 @@ use super::Cache;
 use crate::clock::Moment;
 use crate::engine::{Engine, Few, Locks, reentry};
 use crate::entry::{Entry, Room, Step};
-use crate::hash::Hash;
+use crate::hash::Fingerprint;
 use crate::shard::Shard;
 
 /// Several locked keys, from [`Cache::transaction`].
@@ -15,8 +15,8 @@ pub struct Transaction<'a> {
     pub(super) engine: &'a Engine,
     pub(super) locks: Locks<'a>,
     pub(super) has_all: bool,
-    /// Of the keys that were named, in order. If it has all keys: of those used so far.
-    hashes: Few<Hash>,
+    /// Those that were named, in order. If it has all keys: those used so far.
+    keys: Few<Fingerprint>,
     step: Step,
     /// What a clear took out, and when, for the listener to hear of afterwards.
     pub(super) cleared: Vec<(Moment, Shard)>,
@@ -29,10 +29,11 @@ impl Transaction<'_> {
     /// If the transaction did not name the key.
     pub fn entry<'e, K: AsRef<[u8]> + ?Sized>(&'e mut self, key: &'e K) -> Entry<'e> {
         let key = self.engine.key(key.as_ref());
+        let fingerprint = self.engine.env.hasher.fingerprint(key);
         if self.has_all {
-            self.note_use(key.hash);
+            self.note_use(fingerprint);
         } else {
-            let is_named = self.hashes.binary_search(&key.hash).is_ok();
+            let is_named = self.keys.binary_search(&fingerprint).is_ok();
             assert!(is_named, "a transaction used a key that it did not name");
         }
         let (shard, locked) = self.locks.shard(self.engine.shard_of(key.hash));
@@ -40,13 +41,13 @@ impl Transaction<'_> {
     }
 
     /// The list grows with the number of keys, however often each is used.
-    fn note_use(&mut self, hash: Hash) {
-        if self.hashes.len() == self.hashes.capacity() {
-            self.hashes.sort_unstable();
-            self.hashes.dedup();
-            self.hashes.reserve(self.hashes.len());
+    fn note_use(&mut self, key: Fingerprint) {
+        if self.keys.len() == self.keys.capacity() {
+            self.keys.sort_unstable();
+            self.keys.dedup();
+            self.keys.reserve(self.keys.len());
         }
-        self.hashes.push(hash);
+        self.keys.push(key);
     }
 }
 
@@ -84,24 +85,27 @@ impl Cache {
         keys: impl IntoIterator<Item: AsRef<[u8]>>,
         change: impl FnOnce(&mut Transaction<'_>) -> R,
     ) -> R {
-        let mut named: Few<_> =
-            keys.into_iter().map(|key| self.engine.key(key.as_ref()).hash).collect();
+        let (engine, mut shards, mut named) = (&*self.engine, Few::new(), Few::new());
+        for key in keys {
+            let key = engine.key(key.as_ref());
+            shards.push(engine.shard_of(key.hash));
+            named.push(engine.env.hasher.fingerprint(key));
+        }
         named.sort_unstable();
-        let shards = named.iter().map(|&hash| self.engine.shard_of(hash)).collect();
         self.run_locked(shards, Some(named), change)
     }
 
     pub(super) fn run_locked<R>(
         &self,
         shards: Few<usize>,
-        named: Option<Few<Hash>>,
+        named: Option<Few<Fingerprint>>,
         change: impl FnOnce(&mut Transaction<'_>) -> R,
     ) -> R {
         let engine = &*self.engine;
         let locks = Locks::take(engine, shards);
-        let (has_all, hashes, step) = (named.is_none(), named.unwrap_or_default(), Step::default());
+        let (has_all, keys, step) = (named.is_none(), named.unwrap_or_default(), Step::default());
         let mut transaction =
-            Transaction { engine, locks, has_all, hashes, step, cleared: Vec::new() };
+            Transaction { engine, locks, has_all, keys, step, cleared: Vec::new() };
         let result =
             catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
         let written = transaction.step.written;
@@ -112,8 +116,10 @@ impl Cache {
             }
             engine.env.pool.shed(0);
         }
-        transaction.hashes.sort_unstable();
-        engine.relieve_if_pressed(written, &transaction.hashes);
+        if engine.env.pool.is_pressed() {
+            transaction.keys.sort_unstable();
+            engine.relieve(written, &transaction.keys);
+        }
         result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -118,7 +118,7 @@ impl Engine {
     ) -> Result<(), Error> {
         self.check_lengths(key.bytes.len(), value.len())?;
         self.write(
-            key.hash,
+            key,
             key.bytes.len() + value.len(),
             #[inline(always)]
             |shard, claim| shard.set(&self.env, key, value, ttl, claim),
@@ -129,28 +129,27 @@ impl Engine {
     #[inline(always)]
     pub(crate) fn write<R>(
         &self,
-        hash: Hash,
+        key: Key<'_>,
         size: usize,
         mut step: impl FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
     ) -> Result<R, Error> {
         let first = self.with(
-            self.shard_of(hash),
+            self.shard_of(key.hash),
             #[inline(always)]
             |shard| step(shard, Claim::Ordinary),
         );
         let result = match first {
             Ok(result) => result,
-            Err(refusal) => self.write_with_room(hash, refusal, &mut step)?,
+            Err(refusal) => self.write_with_room(key, refusal, &mut step)?,
         };
-        self.relieve_if_pressed(size, &[hash]);
+        self.relieve_if_pressed(size, key);
         Ok(result)
     }
 
-    /// `own` are the keys just written, in order, which must still be there afterwards.
     #[inline(always)]
-    pub(crate) fn relieve_if_pressed(&self, written: usize, own: &[Hash]) {
+    pub(crate) fn relieve_if_pressed(&self, written: usize, key: Key<'_>) {
         if self.env.pool.is_pressed() {
-            self.relieve(written, own);
+            self.relieve_for(written, key);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::error::Error;
-use crate::hash::{self, Hash};
+use crate::hash::{self, Fingerprint, Key};
 use crate::memory::{Claim, Pool, Refusal};
 use crate::removal::Postponement;
 use crate::shard::{Eviction, Queue, Shard};
@@ -31,7 +31,7 @@ struct Search<'a> {
     /// Shards to leave alone, in order.
     locked: &'a [usize],
     /// The keys of the call that needs the room, in order. They are not evicted.
-    own: &'a [Hash],
+    own: &'a [Fingerprint],
 }
 
 impl Search<'_> {
@@ -53,9 +53,15 @@ impl Drop for Awaiting<'_> {
 }
 
 impl Engine {
-    /// A writer's share of the work above the high-water mark, after it stored `size` bytes.
     #[cold]
-    pub(super) fn relieve(&self, size: usize, own: &[Hash]) {
+    pub(super) fn relieve_for(&self, size: usize, key: Key<'_>) {
+        self.relieve(size, &[self.env.hasher.fingerprint(key)]);
+    }
+
+    /// A writer's share of the work above the high-water mark, after it stored `size` bytes. `own`
+    /// are its keys, in order, which must still be there afterwards.
+    #[cold]
+    pub(crate) fn relieve(&self, size: usize, own: &[Fingerprint]) {
         let pool = &self.env.pool;
         let search = Search { wait: false, own, ..Search::new(0) };
         self.reclaim_while(search, usize::MAX, |done| done <= size / 4 && pool.is_pressed());
@@ -68,7 +74,7 @@ impl Engine {
     #[cold]
     pub(super) fn write_with_room<R>(
         &self,
-        hash: Hash,
+        key: Key<'_>,
         mut refusal: Refusal,
         step: &mut dyn FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
     ) -> Result<R, Error> {
@@ -81,9 +87,9 @@ impl Engine {
                 Refusal::System(_) => return Err(refusal.into()),
             };
             awaiting.0.await_room(bytes);
-            let fits = self.clear_room(bytes, &[hash]);
+            let fits = self.clear_room(bytes, &[self.env.hasher.fingerprint(key)]);
             let claim = if fits { Claim::Awaited } else { Claim::Overdraft };
-            match self.with(self.shard_of(hash), |shard| step(shard, claim)) {
+            match self.with(self.shard_of(key.hash), |shard| step(shard, claim)) {
                 Ok(result) => return Ok(result),
                 Err(again) => refusal = again,
             }
@@ -108,7 +114,7 @@ impl Engine {
 
     /// Reclaims until `bytes` more fit under the ceiling, taking `own` keys last. False if nothing
     /// is left to reclaim.
-    fn clear_room(&self, bytes: usize, own: &[Hash]) -> bool {
+    fn clear_room(&self, bytes: usize, own: &[Fingerprint]) -> bool {
         [own, &[]].into_iter().any(|own| {
             let search = Search { own, ..Search::new(bytes) };
             self.reclaim_while(search, bytes / 2, |_| self.env.pool.overflows(bytes))

@@ -4,7 +4,7 @@ use super::index::{SegmentId, Slot};
 use super::segment::{Queue, Segment, State};
 use super::walk::{STEP_ENTRIES, Stretch, Walked};
 use super::{Env, Shard};
-use crate::hash::{self, Hash};
+use crate::hash::{self, Fingerprint};
 use crate::removal::Cause;
 
 /// Which entries a full cache gives up.
@@ -21,9 +21,15 @@ pub enum Eviction {
 
 impl Shard {
     /// Goes on judging the oldest segment of `queue`, or failing that any segment. With `ruthless`,
-    /// use saves no entry. Those whose hashes are in `own`, in order, stay as they are. Returns the
+    /// use saves no entry. Those whose keys are in `own`, in order, stay as they are. Returns the
     /// work done, or zero if there is none to do.
-    pub(crate) fn evict(&mut self, env: &Env, queue: Queue, ruthless: bool, own: &[Hash]) -> usize {
+    pub(crate) fn evict(
+        &mut self,
+        env: &Env,
+        queue: Queue,
+        ruthless: bool,
+        own: &[Fingerprint],
+    ) -> usize {
         let mut first_passed = u64::MAX;
         while let Some(id) = self.next_to_judge(queue, first_passed) {
             match self.judge(env, id, ruthless, own) {
@@ -43,7 +49,7 @@ impl Shard {
     }
 
     /// Returns zero if the segment holds only `own` entries, and just went to the back of the queue.
-    fn judge(&mut self, env: &Env, id: SegmentId, ruthless: bool, own: &[Hash]) -> usize {
+    fn judge(&mut self, env: &Env, id: SegmentId, ruthless: bool, own: &[Fingerprint]) -> usize {
         self.log.seal(id);
         let Segment { queue, stamp, judged, .. } = *self.log.segment(id);
         let mean = (self.log.live() / self.len().max(1)).max(1);

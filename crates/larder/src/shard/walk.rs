@@ -5,7 +5,7 @@ use super::index::{Location, SegmentId, Tag};
 use super::segment::Segment;
 use super::{Env, Found, Shard};
 use crate::clock::Moment;
-use crate::hash::{self, Hash};
+use crate::hash::{self, Fingerprint, Hash};
 
 /// Entries that one step removes or moves.
 pub(super) const STEP_ENTRIES: usize = if cfg!(test) { 4 } else { 64 };
@@ -20,9 +20,8 @@ pub(super) struct Stretch<'a> {
     pub segment: SegmentId,
     pub from: usize,
     pub most: usize,
-    /// Hashes to pass over, in order. Any number of entries may have them, so they do not count
-    /// towards `most`.
-    pub spared: &'a [Hash],
+    /// Keys to pass over, in order. They do not count towards `most`.
+    pub spared: &'a [Fingerprint],
 }
 
 impl Stretch<'_> {
@@ -62,9 +61,10 @@ impl Shard {
                 }
                 work += 1;
                 if wanted(header)
-                    && let hash = env.hasher.key(&self.log.tail(at)[header.key()]).hash
-                    && spared.binary_search(&hash).is_err()
+                    && let key = env.hasher.key(&self.log.tail(at)[header.key()])
+                    && spared.binary_search(&env.hasher.fingerprint(key)).is_err()
                 {
+                    let hash = key.hash;
                     self.prefetch_for_write(hash);
                     batch[count] = (at, header, hash);
                     count += 1;
