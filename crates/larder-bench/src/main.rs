@@ -43,6 +43,7 @@ enum Command {
 }
 
 fn main() -> anyhow::Result<()> {
+    report::start_clock();
     match Command::parse() {
         Command::Throughput(options) => throughput::run(&options),
         Command::Pauses(options) => pauses::run(&options),

@@ -1,6 +1,9 @@
 //! Tables in Markdown, and progress.
 
+use std::sync::LazyLock;
 use std::time::Instant;
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 pub struct Table {
     /// The first holds the headings.
@@ -36,8 +39,12 @@ impl Table {
     }
 }
 
+/// Progress lines count their seconds from this call.
+pub fn start_clock() {
+    LazyLock::force(&START);
+}
+
 pub fn progress(message: std::fmt::Arguments<'_>) {
-    static START: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
     eprintln!("[{:4.0} s] {message}", START.elapsed().as_secs_f64());
 }
 
