@@ -35,43 +35,34 @@
 //!
 //! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
 
-mod builder;
 mod cache;
-mod calendar;
-mod clock;
 mod engine;
-mod entry;
 mod error;
-mod expiry;
-mod flight;
 mod hash;
+mod loading;
 mod memory;
-mod metadata;
 #[cfg(test)]
+#[path = "../tests/internal/model.rs"]
 mod model;
 mod removal;
 mod shard;
 pub mod snapshot;
 mod stats;
-mod sweeper;
 mod sync;
-#[cfg(feature = "serde")]
-mod typed;
-mod view;
+mod time;
 
-pub use builder::Builder;
+pub use cache::builder::Builder;
+pub use cache::entry::Entry;
+#[cfg(feature = "serde")]
+pub use cache::typed::{Codec, CodecError, Postcard, TypedCache};
+pub use cache::view::EntryView;
 pub use cache::{Cache, Iter, Keys, Transaction, Watch, WeakCache};
-pub use clock::{Clock, ManualClock};
-pub use entry::Entry;
 pub use error::Error;
-pub use expiry::{Expiry, Ttl};
-pub use metadata::Metadata;
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;
+pub use shard::metadata::Metadata;
 pub use stats::Stats;
-#[cfg(feature = "serde")]
-pub use typed::{Codec, CodecError, Postcard, TypedCache};
-pub use view::EntryView;
+pub use time::{Clock, Expiry, ManualClock, Ttl};
 
 #[cfg(doctest)]
 #[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use super::Cache;
+use crate::cache::entry::{Entry, Room, Step};
+use crate::cache::view::EntryView;
 use crate::engine::reentry;
-use crate::entry::{Entry, Room, Step};
 use crate::error::Error;
-use crate::expiry::{Expiry, Ttl};
 use crate::hash::Key;
 use crate::removal::Postponement;
-use crate::view::EntryView;
+use crate::time::{Expiry, Ttl};
 
 fn copy(entry: EntryView<'_>) -> Vec<u8> {
     entry.value().to_vec()
@@ -153,7 +153,7 @@ impl Cache {
 
     /// Runs a change that makes at most one write, of about `size` bytes. Unlike `update`, it can
     /// let go of the lock to wait for room.
-    pub(super) fn retrying<R>(
+    pub(crate) fn retrying<R>(
         &self,
         key: Key<'_>,
         size: usize,

@@ -6,11 +6,11 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow;
 
 use super::Cache;
-use crate::clock::Moment;
+use crate::cache::view::EntryView;
 use crate::engine::{Engine, reentry};
 use crate::removal::Cause;
 use crate::shard::{Found, Rank, Shard};
-use crate::view::EntryView;
+use crate::time::Moment;
 
 /// Moves a cursor past about `count` entries. `step` gets a shard's number, the rank to start at and
 /// how many entries are wanted, and returns what [`Shard::scan`] does.

@@ -2,9 +2,13 @@
 
 mod atomic;
 mod batch;
+pub(crate) mod builder;
+pub(crate) mod entry;
 mod iter;
-mod loading;
 mod transaction;
+#[cfg(feature = "serde")]
+pub(crate) mod typed;
+pub(crate) mod view;
 mod watch;
 mod whole;
 
@@ -16,13 +20,13 @@ pub use iter::{Iter, Keys};
 pub use transaction::Transaction;
 pub use watch::Watch;
 
-use crate::builder::Builder;
+use crate::cache::builder::Builder;
+use crate::engine::sweeper::Sweeper;
 use crate::engine::{Engine, reentry};
 use crate::error::Error;
 use crate::removal::Cause;
-use crate::shard::entry;
+use crate::shard::log::header;
 use crate::stats::Stats;
-use crate::sweeper::Sweeper;
 
 /// A concurrent cache from bytes to bytes. Clones are cheap, and all are the same cache.
 ///
@@ -46,7 +50,7 @@ pub struct Cache {
 
 impl Cache {
     /// The longest key, in bytes.
-    pub const MAX_KEY_LEN: usize = entry::MAX_KEY_LEN;
+    pub const MAX_KEY_LEN: usize = header::MAX_KEY_LEN;
 
     /// Starts with the default settings: no memory limit, and no expiry.
     pub fn builder() -> Builder {

@@ -4,11 +4,11 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::Cache;
-use crate::clock::Moment;
+use crate::cache::entry::{Entry, Room, Step};
 use crate::engine::{Engine, Few, Locks, reentry};
-use crate::entry::{Entry, Room, Step};
 use crate::hash::Fingerprint;
 use crate::shard::Shard;
+use crate::time::Moment;
 
 /// Several locked keys, from [`Cache::transaction`].
 pub struct Transaction<'a> {

@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use super::{Cache, Transaction, iter};
+use crate::cache::view::EntryView;
 use crate::stats::Stats;
-use crate::view::EntryView;
 
 impl Cache {
     /// As [`transaction`](Self::transaction), for every key. All other calls wait until it ends.

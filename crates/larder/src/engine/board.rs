@@ -5,9 +5,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use crate::clock::Moment;
 use crate::shard::{Report, Shard};
 use crate::sync::Padded;
+use crate::time::Moment;
 
 /// The small queue's share of the limit is in parts of this.
 const WHOLE: u64 = 1 << 40;

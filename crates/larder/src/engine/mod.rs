@@ -7,6 +7,7 @@ mod locks;
 mod reclaim;
 pub(crate) mod reentry;
 mod resize;
+pub(crate) mod sweeper;
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::error::Error;
 use crate::hash::{Hash, Key};
 use crate::memory::{Charge, Claim, Refusal};
 use crate::removal;
-use crate::shard::entry::{MAX_KEY_LEN, MAX_VALUE_LEN};
+use crate::shard::log::header::{MAX_KEY_LEN, MAX_VALUE_LEN};
 use crate::shard::{Env, Shard};
 use crate::stats::{Counters, Stats};
 use crate::sync::{Mutex, MutexGuard, Padded, lock};

@@ -1,7 +1,7 @@
 //! Freeing dead space without evicting. Each step returns its work, or zero if it found none.
 
 use super::index::SegmentId;
-use super::segment::{Queue, State};
+use super::log::segment::{Queue, State};
 use super::walk::{STEP_ENTRIES, Stretch};
 use super::{Env, Found, Shard};
 use crate::memory::Claim;

@@ -1,11 +1,11 @@
 //! Changing part of an entry. A refused change leaves the entry as it was.
 
-use super::entry::Header;
+use super::log::header::Header;
 use super::{Env, Found, Shard};
-use crate::clock::Moment;
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
-use crate::metadata::Usage;
+use crate::shard::metadata::Usage;
+use crate::time::Moment;
 
 impl Shard {
     pub(crate) fn retime(

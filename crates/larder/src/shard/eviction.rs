@@ -1,7 +1,7 @@
 //! Judging the oldest entries: those that were used stay, and the rest go.
 
 use super::index::{SegmentId, Slot};
-use super::segment::{Queue, Segment, State};
+use super::log::segment::{Queue, Segment, State};
 use super::walk::{STEP_ENTRIES, Stretch, Walked};
 use super::{Env, Shard};
 use crate::hash::{self, Fingerprint};

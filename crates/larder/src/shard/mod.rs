@@ -2,16 +2,15 @@
 
 mod compaction;
 mod edit;
-pub(crate) mod entry;
 mod eviction;
-mod expiry;
-mod ghosts;
+mod expiration;
 mod index;
-mod log;
+pub(crate) mod log;
+pub(crate) mod metadata;
 mod observers;
+mod policy;
 mod renumber;
 mod scan;
-mod segment;
 #[cfg(test)]
 mod validate;
 mod walk;
@@ -19,22 +18,22 @@ mod write;
 
 use std::sync::Arc;
 
-use entry::Header;
 pub use eviction::Eviction;
-use ghosts::Ghosts;
 pub(crate) use index::Rank;
 use index::{Index, Location, Position, SegmentId, Tag};
 use log::Log;
+use log::header::{self, Header};
+pub(crate) use log::segment::Queue;
 use observers::Observers;
-pub(crate) use segment::Queue;
+use policy::ghosts::Ghosts;
 
-use crate::calendar::{Calendar, Offset};
-use crate::clock::{Moment, Time};
 use crate::hash::{Hash, Key, KeyHasher};
 use crate::memory::{Pool, Refusal, cpu};
-use crate::metadata::Usage;
 use crate::removal::{Cause, Causes, Listener};
+use crate::shard::metadata::Usage;
 use crate::stats::{Counters, Stats};
+use crate::time::{Calendar, Offset};
+use crate::time::{Moment, Time};
 
 /// What all the shards of a cache have in common.
 pub(crate) struct Env {
@@ -219,7 +218,7 @@ impl Shard {
             |slot| {
                 let bytes = self.log.fetch(slot.location());
                 let header = Header::read(bytes);
-                if entry::same_key(&bytes[header.key()], key.bytes) {
+                if header::same_key(&bytes[header.key()], key.bytes) {
                     return Some(header);
                 }
                 self.counters.tag_collisions += 1;
@@ -249,7 +248,7 @@ impl Shard {
         let horizon = if has_deadlines { env.time.horizon() } else { Moment(0) };
         let bytes = self.log.fetch(candidate.location());
         if !self.keeps_usage
-            && let Some(value) = entry::plain_value(bytes, key.bytes, horizon)
+            && let Some(value) = header::plain_value(bytes, key.bytes, horizon)
         {
             candidate.note_use();
             self.counters.hits += 1;

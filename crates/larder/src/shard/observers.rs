@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::log::NEWS;
 use super::{Found, Shard};
-use crate::flight::Flight;
+use crate::loading::flight::Flight;
 use crate::removal::{Batch, Cause};
 
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! Giving back the records of segments after a shard has shrunk.
 
 use super::index::{Location, SegmentId};
-use super::segment::State;
+use super::log::segment::State;
 use super::walk::Stretch;
 use super::{Env, Shard};
 

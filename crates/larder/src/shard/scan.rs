@@ -3,12 +3,12 @@
 
 use std::ops::ControlFlow;
 
-use super::entry::Header;
 use super::index::{Rank, SegmentId, Slot};
+use super::log::header::Header;
 use super::{Env, Found, Shard};
-use crate::clock::Moment;
 use crate::memory::cpu;
 use crate::removal::Cause;
+use crate::time::Moment;
 
 /// The most entries that one hold of the lock visits, unless more share one tag.
 const MOST: usize = 512;

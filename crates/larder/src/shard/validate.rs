@@ -1,9 +1,9 @@
 //! Recounts a shard from its bytes, for tests.
 
 use super::index::{SegmentId, Tag};
-use super::segment::{Queue, State};
+use super::log::segment::{Queue, State};
 use super::{Env, Shard};
-use crate::clock::Moment;
+use crate::time::Moment;
 
 impl Shard {
     pub(crate) fn validate(&self, env: &Env) {

@@ -1,11 +1,11 @@
 //! Visiting a segment's entries, a few at a time, so that no call holds a shard for long.
 
-use super::entry::Header;
 use super::index::{Location, SegmentId, Tag};
-use super::segment::Segment;
+use super::log::header::Header;
+use super::log::segment::Segment;
 use super::{Env, Found, Shard};
-use crate::clock::Moment;
 use crate::hash::{self, Fingerprint, Hash};
+use crate::time::Moment;
 
 /// Entries that one step removes or moves.
 pub(super) const STEP_ENTRIES: usize = if cfg!(test) { 4 } else { 64 };

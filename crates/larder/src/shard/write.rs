@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use super::entry::{self, Header};
 use super::index::{Location, Slot, Tag};
-use super::segment::{Queue, State};
+use super::log::header::{self, Header};
+use super::log::segment::{Queue, State};
 use super::{Env, Found, Shard};
-use crate::clock::Moment;
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
-use crate::metadata::Usage;
 use crate::removal::Cause;
+use crate::shard::metadata::Usage;
+use crate::time::Moment;
 
 impl Shard {
     /// Stores a value whether or not the key has one. As in [`Self::read`], the usual cases are
@@ -34,7 +34,7 @@ impl Shard {
         };
         let bytes = self.log.fetch_mut(candidate.location());
         if !self.is_observed
-            && entry::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some()
+            && header::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some()
         {
             candidate.note_use();
             self.counters.writes += 1;

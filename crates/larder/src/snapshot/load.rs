@@ -3,8 +3,8 @@ use std::io::Read;
 use super::records::{Reader, Record};
 use super::{Error, Loaded, Progress};
 use crate::Cache;
-use crate::clock::Moment;
 use crate::memory::Refusal;
+use crate::time::Moment;
 
 impl Cache {
     /// Adds a snapshot's entries, with the time that they have left by the calendar. Keys that

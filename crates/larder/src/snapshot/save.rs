@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use super::blocks::{self, LARGEST_PAYLOAD, Writer};
 use super::records::{END, ENTRIES, LARGE, PIECE, Record};
 use super::{Error, Progress, Summary};
-use crate::calendar::Calendar;
+use crate::time::Calendar;
 use crate::{Cache, EntryView};
 
 /// A block is written once it has this many bytes. A longer value goes in pieces of this size.

@@ -3,7 +3,7 @@
 use super::{Chain, Log, NEWS};
 use crate::memory::{Claim, Refusal};
 use crate::shard::index::SegmentId;
-use crate::shard::segment::{self, Queue, Segment, State};
+use crate::shard::log::segment::{self, Queue, Segment, State};
 
 impl Log {
     #[cold]

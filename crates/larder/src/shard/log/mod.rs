@@ -1,15 +1,17 @@
 //! A shard's entries, in segments that wait in two queues.
 
+pub(crate) mod header;
 mod lifecycle;
+pub(super) mod segment;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::entry::{self, Header};
+use self::header::Header;
+use self::segment::{LAST_OFFSET, Queue, Segment, State};
 use super::index::{Location, SegmentId};
-use super::segment::{LAST_OFFSET, Queue, Segment, State};
-use crate::clock::Moment;
 use crate::memory::{Charge, Claim, Pool, Refusal, Shelf, cpu};
+use crate::time::Moment;
 
 #[derive(Default)]
 struct Chain {
@@ -150,7 +152,7 @@ impl Log {
         if bytes.is_empty() {
             return None;
         }
-        while let Some(gap) = entry::read_gap(&bytes[*offset..]) {
+        while let Some(gap) = header::read_gap(&bytes[*offset..]) {
             *offset += gap;
         }
         if *offset == bytes.len() {
@@ -189,7 +191,7 @@ impl Log {
         // The next entry's lines: an unlock waits for every store that has missed the cache.
         cpu::prefetch_lines::<2>(self.tail(at).as_ptr().wrapping_add(size + 64));
         if slack > 0 {
-            entry::write_gap(&mut self.tail_mut(at)[size..size + slack]);
+            header::write_gap(&mut self.tail_mut(at)[size..size + slack]);
         }
         Ok(at)
     }
@@ -201,7 +203,7 @@ impl Log {
         let (bytes, filled) = (self.extent(at.segment), segment.filled as usize);
         let mut end = start + old;
         while end < start + new
-            && let Some(gap) = entry::read_gap(&bytes[end..filled])
+            && let Some(gap) = header::read_gap(&bytes[end..filled])
         {
             end += gap;
         }
@@ -220,7 +222,7 @@ impl Log {
             segment.filled = (start + new) as u32;
             self.filled = self.filled + start + new - filled;
         } else {
-            entry::write_gap(&mut self.extent_mut(at.segment)[start + new..end]);
+            header::write_gap(&mut self.extent_mut(at.segment)[start + new..end]);
         }
         true
     }
@@ -235,7 +237,7 @@ impl Log {
         if segment.live == 0 {
             self.free(at.segment);
         } else {
-            entry::write_gap(&mut self.tail_mut(at)[..size]);
+            header::write_gap(&mut self.tail_mut(at)[..size]);
         }
     }
 

@@ -2,8 +2,8 @@
 
 use std::time::SystemTime;
 
-use crate::calendar::Calendar;
-use crate::clock::Moment;
+use crate::time::Calendar;
+use crate::time::Moment;
 
 /// How an entry has been used. See [`Builder::metadata`](crate::Builder::metadata).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! Random operations on a cache and on a plain map, which must agree. In unit tests segments and
 //! tables are tiny, so every boundary is crossed often.
 
-#[path = "../tests/common/hashers.rs"]
+#[path = "../common/hashers.rs"]
 mod hashers;
 
 use std::collections::HashMap;

@@ -5,16 +5,16 @@
 
 use std::sync::Arc;
 
-use super::segment::Queue;
 use crate::hash::Hash;
 use crate::memory::{Charge, Claim, Extent, Pool};
+use crate::shard::log::segment::Queue;
 
 const ROW: usize = size_of::<u128>();
 const GHOSTS_IN_ROW: usize = 8;
 const ROWS_IN_PIECE: usize = 128;
 const ONES: u128 = u128::MAX / 0xffff;
 
-pub(super) struct Ghosts {
+pub(in crate::shard) struct Ghosts {
     rows: usize,
     pieces: Vec<Extent>,
     /// How many ghosts each queue has.
@@ -23,21 +23,21 @@ pub(super) struct Ghosts {
 }
 
 impl Ghosts {
-    pub(super) fn new(pool: &Arc<Pool>) -> Self {
+    pub(in crate::shard) fn new(pool: &Arc<Pool>) -> Self {
         Self { rows: 0, pieces: Vec::new(), counts: [0; 2], charge: Charge::new(pool) }
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(in crate::shard) fn bytes(&self) -> usize {
         self.pieces.len() * ROWS_IN_PIECE * ROW
     }
 
-    pub(super) fn count(&self, queue: Queue) -> usize {
+    pub(in crate::shard) fn count(&self, queue: Queue) -> usize {
         self.counts[queue as usize]
     }
 
     /// Moves one piece towards room for `ghosts`. A change of size loses track of most ghosts,
     /// so a size that is roughly right stays.
-    pub(super) fn fit(&mut self, ghosts: usize) {
+    pub(in crate::shard) fn fit(&mut self, ghosts: usize) {
         let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
         let pieces = wanted.div_ceil(ROWS_IN_PIECE);
         if self.is_too_large(ghosts) || self.rows < wanted - wanted / 3 {
@@ -52,7 +52,7 @@ impl Ghosts {
     }
 
     /// Gives back the room that far fewer entries no longer need.
-    pub(super) fn trim(&mut self, ghosts: usize) {
+    pub(in crate::shard) fn trim(&mut self, ghosts: usize) {
         while self.is_too_large(ghosts) {
             self.fit(ghosts);
         }
@@ -91,12 +91,12 @@ impl Ghosts {
     }
 
     #[inline(always)]
-    pub(super) fn address(&mut self, hash: Hash) -> Option<*const u8> {
+    pub(in crate::shard) fn address(&mut self, hash: Hash) -> Option<*const u8> {
         Some(self.row(hash)?.as_ptr())
     }
 
     #[inline(always)]
-    pub(super) fn remember(&mut self, hash: Hash, queue: Queue) {
+    pub(in crate::shard) fn remember(&mut self, hash: Hash, queue: Queue) {
         let Some(row) = self.row(hash) else { return };
         let old = u128::from_le_bytes(*row);
         *row = (old << 16 | u128::from(mark(hash) | queue as u16)).to_le_bytes();
@@ -106,7 +106,7 @@ impl Ghosts {
 
     /// Forgets the ghost of `hash`, and says which queue evicted it.
     #[inline(always)]
-    pub(super) fn recall(&mut self, hash: Hash) -> Option<Queue> {
+    pub(in crate::shard) fn recall(&mut self, hash: Hash) -> Option<Queue> {
         let row = self.row(hash)?;
         let ghosts = u128::from_le_bytes(*row);
         let differences = (ghosts & !ONES) ^ (ONES * u128::from(mark(hash)));

@@ -1,12 +1,14 @@
 //! Get, or load once.
 
+pub(crate) mod flight;
+
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
 
-use super::Cache;
-use crate::expiry::Expiry;
-use crate::flight::{self, Flight, Outcome};
+use crate::Cache;
 use crate::hash::Key;
+use crate::loading::flight::{Flight, Outcome};
+use crate::time::Expiry;
 
 /// The caller who loads. However it ends, the others are let go.
 struct Leader<'a> {

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use crate::clock::Moment;
-use crate::metadata::Metadata;
+use crate::shard::metadata::Metadata;
 use crate::shard::{Env, Found, Shard};
+use crate::time::Moment;
 
 /// A live entry, lent under its shard's lock.
 #[derive(Clone, Copy)]

@@ -12,7 +12,7 @@
 
 use std::ops::Range;
 
-use crate::clock::Moment;
+use crate::time::Moment;
 
 pub(crate) const MAX_KEY_LEN: usize = u16::MAX as usize;
 pub(crate) const MAX_VALUE_LEN: usize = 512 << 20;
@@ -182,7 +182,7 @@ pub(crate) fn same_key(a: &[u8], b: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::{Header, MAX_KEY_LEN, MAX_VALUE_LEN, SHORT_NEVER, read_gap, same_key, write_gap};
-    use crate::clock::Moment;
+    use crate::time::Moment;
 
     #[test]
     fn headers_read_back_on_both_sides_of_every_width() {

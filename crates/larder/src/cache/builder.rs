@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::Cache;
-use crate::calendar::Offset;
-use crate::clock::{Clock, Time};
+use crate::engine::sweeper::Sweeper;
 use crate::engine::{Engine, MIN_MEMORY};
 use crate::error::Error;
 use crate::hash::{KeyHasher, MAX_SHARDS};
 use crate::memory::Pool;
 use crate::removal::{Cause, Causes, Listener, Removal};
 use crate::shard::{Env, Eviction};
-use crate::sweeper::Sweeper;
+use crate::time::Offset;
+use crate::time::{Clock, Time};
 
 /// With less than this, a shard's half-filled segments would take too much of its share.
 const MIN_SHARE: usize = 256 << 10;

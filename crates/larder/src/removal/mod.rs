@@ -13,8 +13,8 @@ use std::sync::Arc;
 #[cfg(larder_shuttle)]
 use shuttle::thread_local;
 
-use crate::calendar::Calendar;
-use crate::metadata::{Metadata, Usage};
+use crate::shard::metadata::{Metadata, Usage};
+use crate::time::Calendar;
 
 /// Why an entry left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -2,15 +2,15 @@
 
 use std::fmt;
 
-use crate::clock::Moment;
+use crate::cache::view::EntryView;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::expiry::Expiry;
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
 use crate::shard::{Found, Shard};
-use crate::view::EntryView;
+use crate::time::Expiry;
+use crate::time::Moment;
 
 /// A key that no one else can read or change, whether it has a value or not. From
 /// [`Cache::update`](crate::Cache::update) or a [`Transaction`](crate::Transaction).

@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::index::SegmentId;
-use crate::clock::Moment;
 use crate::memory::UNIT;
+use crate::shard::index::SegmentId;
+use crate::time::Moment;
 
 /// New entries are on probation in the small queue. Those that prove useful move to the main one.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,7 +14,7 @@ pub(crate) enum Queue {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum State {
+pub(in crate::shard) enum State {
     /// Takes new entries at its end.
     Open,
     /// Waits in its queue.
@@ -26,7 +26,7 @@ pub(super) enum State {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Segment {
+pub(in crate::shard) struct Segment {
     /// Bytes of entries and gaps.
     pub filled: u32,
     /// Bytes of entries.
@@ -46,7 +46,7 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub(super) fn new(queue: Queue, state: State) -> Self {
+    pub(in crate::shard) fn new(queue: Queue, state: State) -> Self {
         let (earliest, ripe) = (Moment::NEVER, Moment::NEVER);
         Self {
             filled: 0,
@@ -62,13 +62,13 @@ impl Segment {
         }
     }
 
-    pub(super) fn garbage(&self) -> usize {
+    pub(in crate::shard) fn garbage(&self) -> usize {
         (self.filled - self.live) as usize
     }
 }
 
 /// Entries start within reach of a 16-bit offset.
-pub(super) const LAST_OFFSET: usize = u16::MAX as usize;
+pub(in crate::shard) const LAST_OFFSET: usize = u16::MAX as usize;
 const LARGEST: usize = 60 << 10;
 const SMALLEST: usize = if cfg!(test) { UNIT } else { 2 << 10 };
 /// Each step of reclaiming a segment may read all its headers.
@@ -78,7 +78,11 @@ const MOST_ENTRIES: usize = 512;
 /// bytes and may expect `share`. `None` if the entry is better alone.
 ///
 /// Open segments are half empty on average, so they stay a small part of both figures.
-pub(super) fn sizes(size: usize, held: usize, share: usize) -> Option<RangeInclusive<usize>> {
+pub(in crate::shard) fn sizes(
+    size: usize,
+    held: usize,
+    share: usize,
+) -> Option<RangeInclusive<usize>> {
     let usual = (held / 8).min(share / 128).min(size.saturating_mul(MOST_ENTRIES));
     let roomy = size.saturating_mul(8).min(share / 32);
     let target = usual.max(roomy).clamp(SMALLEST, LARGEST);

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use crate::clock::{Moment, Time};
+use crate::time::{Moment, Time};
 
 const MILLI: i128 = 1_000_000;
 

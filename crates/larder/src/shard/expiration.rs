@@ -3,8 +3,8 @@
 use super::index::SegmentId;
 use super::walk::{STEP_ENTRIES, STEP_WORK, Stretch, Walked};
 use super::{Env, Shard};
-use crate::clock::Moment;
 use crate::removal::Cause;
+use crate::time::Moment;
 
 /// A segment is ripe once one part in this many of its bytes may have expired.
 const RIPE_SHARE: usize = 32;

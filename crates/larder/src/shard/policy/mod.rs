@@ -1,0 +1,3 @@
+//! The eviction policy.
+
+pub(super) mod ghosts;
