@@ -40,7 +40,8 @@ pub struct Options {
     /// How many to fill with. A quarter as many are evicted, expire, and are cleared
     #[arg(long, default_value_t = 20_000_000, value_parser = value_parser!(u32).range(1000..=100_000_000))]
     entries: u32,
-    #[arg(long, value_delimiter = ',', default_value = "larder,quick_cache,segcache,moka,dashmap")]
+    #[arg(long, value_delimiter = ',')]
+    #[arg(default_value = "larder,quick_cache,segcache,tinyufo,moka,dashmap")]
     caches: Vec<Name>,
     #[command(flatten)]
     chart: Chart,
@@ -104,10 +105,8 @@ fn measure<S: Subject>(name: Name, entries: u32) -> Result<Figures> {
     if name.expires() {
         expiring = expire::<S>(quarter, fill_time / 2 + Duration::from_secs(1))?;
     }
-    let cache = build::<S>(quarter, HOUR)?;
-    (0..quarter).for_each(|id| cache.set(&keys::binary(id), &VALUE, HOUR));
-    cache.settle();
-    let rest = [millis(|| cache.clear()), dropping, extra];
+    let clearing = if name.clears() { clear::<S>(quarter)? } else { f64::NAN };
+    let rest = [clearing, dropping, extra];
     Ok([&filling[..], &evicting, &expiring, &rest].concat()[..].try_into()?)
 }
 
@@ -127,6 +126,14 @@ fn expire<S: Subject>(entries: u32, wait: Duration) -> Result<[f64; 2]> {
         0 => cache.set(&keys::binary(entries + id), &VALUE, HOUR),
         _ => _ = cache.get(&keys::binary(id), &mut value),
     })
+}
+
+/// Milliseconds to clear this many entries.
+fn clear<S: Subject>(entries: u32) -> Result<f64> {
+    let cache = build::<S>(entries, HOUR)?;
+    (0..entries).for_each(|id| cache.set(&keys::binary(id), &VALUE, HOUR));
+    cache.settle();
+    Ok(millis(|| cache.clear()))
 }
 
 /// The 99.99th percentile and the slowest, in microseconds.

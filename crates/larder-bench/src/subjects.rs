@@ -12,6 +12,7 @@ pub enum Name {
     Larder,
     QuickCache,
     Segcache,
+    Tinyufo,
     Moka,
     Dashmap,
     /// No cache: only the reads of memory that a get needs
@@ -24,7 +25,11 @@ impl Name {
     }
 
     pub fn expires(self) -> bool {
-        self.evicts() && self != Self::QuickCache
+        self.evicts() && !matches!(self, Self::QuickCache | Self::Tinyufo)
+    }
+
+    pub fn clears(self) -> bool {
+        self != Self::Tinyufo
     }
 }
 
@@ -37,11 +42,12 @@ impl std::fmt::Display for Name {
 /// Calls a function that is generic over [`Subject`] with the type that a [`Name`] stands for.
 macro_rules! dispatch {
     ($name:expr, $function:ident($($argument:expr),*)) => {{
-        use $crate::subjects::{Dashmap, Moka, Name, QuickCache};
+        use $crate::subjects::{Dashmap, Moka, Name, QuickCache, TinyUfo};
         match $name {
             Name::Larder => $function::<larder::Cache>($($argument),*),
             Name::QuickCache => $function::<QuickCache>($($argument),*),
             Name::Segcache => $function::<segcache::Segcache>($($argument),*),
+            Name::Tinyufo => $function::<TinyUfo>($($argument),*),
             Name::Moka => $function::<Moka>($($argument),*),
             Name::Dashmap => $function::<Dashmap>($($argument),*),
             Name::Bare => $function::<$crate::bare::Bare>($($argument),*),
@@ -168,6 +174,33 @@ impl Subject for segcache::Segcache {
 
     fn clear(&self) {
         Self::clear(self);
+    }
+}
+
+/// It keeps a 64-bit hash in place of each key, so it stores and compares less than the others. It
+/// has no expiry and no way to clear.
+///
+/// The key type is only a marker, and covariant, so a key of any lifetime is hashed without a copy.
+pub type TinyUfo = tinyufo::TinyUfo<&'static [u8], Arc<[u8]>>;
+
+impl Subject for TinyUfo {
+    /// `new` is the variant that its docs give for speed; `new_compact` saves memory.
+    fn build(sizing: Sizing) -> Result<Self> {
+        Ok(Self::new(sizing.entries, sizing.entries))
+    }
+
+    #[inline]
+    fn set(&self, key: &[u8], value: &[u8], _: Duration) {
+        tinyufo::TinyUfo::put(self, key, value.into(), 1);
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        copy_out(tinyufo::TinyUfo::get(self, &key).as_deref(), value)
+    }
+
+    fn clear(&self) {
+        unreachable!("callers ask `Name::clears` first");
     }
 }
 

@@ -28,7 +28,7 @@ pub struct Options {
     #[arg(long, default_value_t = 7, value_parser = value_parser!(u32).range(1..=100))]
     passes: u32,
     #[arg(long, value_delimiter = ',')]
-    #[arg(default_value = "larder,quick_cache,segcache,moka,dashmap,bare")]
+    #[arg(default_value = "larder,quick_cache,segcache,tinyufo,moka,dashmap,bare")]
     caches: Vec<Name>,
     /// Names, or "others" for all but the five of the default
     #[arg(long, value_delimiter = ',', default_value = "get,batch,zipf,mix,evict")]
