@@ -3,10 +3,13 @@
 mod bare;
 mod chart;
 mod client;
+mod comparison;
 mod constant;
+mod filled;
 mod keys;
 mod load;
 mod misses;
+mod passes;
 mod pauses;
 mod process;
 mod report;
