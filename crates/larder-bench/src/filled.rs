@@ -9,7 +9,7 @@ use crate::keys::{self, Keys};
 use crate::passes::time_shares;
 use crate::report::progress;
 use crate::subjects::{Name, Sizing, Subject, dispatch};
-use crate::workloads::{Pick, Request, Setup, Workload};
+use crate::workloads::{Calls, Pick, Request, Setup, Workload};
 
 const TTL: Duration = Duration::from_secs(3600);
 pub const BATCH: usize = 32;
@@ -68,30 +68,46 @@ fn fill_with<S: Subject, K: AsRef<[u8]>>(
         cache.set(key(id as u32).as_ref(), value, TTL);
     }
     cache.settle();
-    Ok(Box::new(move |workload, requests| serve(&cache, key, workload.batched, requests)))
+    Ok(Box::new(move |workload, requests| serve(&cache, key, workload.calls, requests)))
 }
 
 fn serve<K: AsRef<[u8]>>(
     cache: &impl Subject,
     key: impl Fn(u32) -> K,
-    batched: bool,
+    calls: Calls,
     requests: &[Request],
 ) -> usize {
     let (mut value, mut hits) = (Vec::with_capacity(BYTES.len()), 0);
-    if batched {
-        for batch in requests.as_chunks::<BATCH>().0 {
-            hits += cache.get_batch(&batch.map(|request| key(request.id)), &mut value);
+    match calls {
+        Calls::Single => {
+            for request in requests {
+                let key = key(request.id);
+                // No cache may know the length at compile time.
+                let key = black_box(key.as_ref());
+                match request.write as usize {
+                    0 => hits += usize::from(cache.get(key, black_box(&mut value))),
+                    len => cache.set(key, &BYTES[..len], TTL),
+                }
+            }
         }
-        return hits;
-    }
-    for request in requests {
-        let key = key(request.id);
-        // No cache may know the length at compile time.
-        let key = black_box(key.as_ref());
-        match request.write as usize {
-            0 => hits += usize::from(cache.get(key, black_box(&mut value))),
-            len => cache.set(key, &BYTES[..len], TTL),
+        Calls::Batched => {
+            for batch in requests.as_chunks::<BATCH>().0 {
+                hits += cache.get_batch(&batch.map(|request| key(request.id)), &mut value);
+            }
+        }
+        Calls::Chained => {
+            for request in requests {
+                let key = key(request.id ^ link(&value));
+                hits += usize::from(cache.get(black_box(key.as_ref()), black_box(&mut value)));
+            }
         }
     }
     hits
+}
+
+/// Zero, as a value's bytes are all alike, but the processor must load both ends of the value to
+/// learn that. So a chain reads the same keys as single gets do, and differs only in the waiting.
+#[inline(always)]
+fn link(value: &[u8]) -> u32 {
+    value.first().zip(value.last()).map_or(0, |(first, last)| u32::from(first ^ last))
 }

@@ -9,7 +9,7 @@ use crate::comparison::Comparison;
 use crate::filled::{BATCH, Filled};
 use crate::passes::interleave;
 use crate::subjects::Name;
-use crate::workloads::{Pick, WORKLOADS, Workload};
+use crate::workloads::{DEFAULTS, Pick, WORKLOADS, Workload};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -23,8 +23,8 @@ pub struct Options {
     #[arg(long, value_delimiter = ',')]
     #[arg(default_value = "larder,quick_cache,segcache,tinyufo,moka,dashmap,bare")]
     caches: Vec<Name>,
-    /// Names, or "others" for all but the five of the default
-    #[arg(long, value_delimiter = ',', default_value = "get,batch,zipf,mix,evict")]
+    /// Names, or "others" for all but the six of the default
+    #[arg(long, value_delimiter = ',', default_value = "get,batch,chain,zipf,mix,evict")]
     #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|w| w.name).chain(["others"])))]
     workloads: Vec<String>,
     #[command(flatten)]
@@ -34,7 +34,7 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let mut table = Comparison::new("million operations a second", &options.caches);
     let is_asked = |name| options.workloads.iter().any(|asked| asked == name);
-    let is_chosen = |at, name| is_asked(name) || at >= 5 && is_asked("others");
+    let is_chosen = |at, name| is_asked(name) || at >= DEFAULTS && is_asked("others");
     let chosen = WORKLOADS.iter().enumerate().filter(|(at, w)| is_chosen(*at, w.name));
     let mut left: Vec<_> = chosen.map(|(_, workload)| workload).collect();
     while let Some(setup) = left.first().map(|workload| workload.setup) {

@@ -30,6 +30,16 @@ pub enum Pick {
     New,
 }
 
+/// How one thread's calls follow each other.
+#[derive(Clone, Copy)]
+pub enum Calls {
+    /// One at a time, though the processor may overlap one call's waits with the next's.
+    Single,
+    Batched,
+    /// Each get's key is computed from the value before it, so no waits overlap.
+    Chained,
+}
+
 #[derive(Clone, Copy)]
 pub struct Workload {
     pub name: &'static str,
@@ -38,7 +48,7 @@ pub struct Workload {
     pub pick: Pick,
     pub write_percent: u32,
     pub threads: usize,
-    pub batched: bool,
+    pub calls: Calls,
 }
 
 const USUAL: Setup =
@@ -47,17 +57,23 @@ const TINY: Setup = Setup { shortest: 10, longest: 10, ..USUAL };
 const LARGE: Setup = Setup { shortest: 4096, longest: 4096, thinning: 25, ..USUAL };
 
 const fn gets(name: &'static str, title: &'static str, setup: Setup, pick: Pick) -> Workload {
-    Workload { name, title, setup, pick, write_percent: 0, threads: 1, batched: false }
+    Workload { name, title, setup, pick, write_percent: 0, threads: 1, calls: Calls::Single }
 }
 
 const fn mix(name: &'static str, title: &'static str, setup: Setup) -> Workload {
     Workload { write_percent: 50, threads: 2, ..gets(name, title, setup, Pick::Uniform) }
 }
 
-/// The first five are the default.
-pub const WORKLOADS: [Workload; 14] = [
+/// So many of the first [`WORKLOADS`] are the default.
+pub const DEFAULTS: usize = 6;
+
+pub const WORKLOADS: [Workload; 15] = [
     gets("get", "single gets, 1 thread", USUAL, Pick::Uniform),
-    Workload { batched: true, ..gets("batch", "batches of 32 gets", USUAL, Pick::Uniform) },
+    Workload { calls: Calls::Batched, ..gets("batch", "batches of 32 gets", USUAL, Pick::Uniform) },
+    Workload {
+        calls: Calls::Chained,
+        ..gets("chain", "each get waits for the last", USUAL, Pick::Uniform)
+    },
     Workload {
         pick: Pick::Zipf,
         write_percent: 10,
