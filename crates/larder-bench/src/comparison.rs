@@ -23,6 +23,11 @@ impl<'a> Comparison<'a> {
         self.row(title, rates, 1, ratio);
     }
 
+    /// A row that is not of rates, and has no ratio.
+    pub fn figures(&mut self, title: &str, figures: &[(Name, f64)]) {
+        self.row(title, figures, 2, None);
+    }
+
     pub fn finish(self) -> Table {
         self.table
     }

@@ -12,6 +12,7 @@ mod misses;
 mod passes;
 mod pauses;
 mod process;
+mod readers;
 mod report;
 mod scale;
 mod simulated;
@@ -31,6 +32,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Operations a second
     Throughput(throughput::Options),
+    /// Gets a second from one thread and from two, on few keys and on many
+    Readers(readers::Options),
     /// The time of each call while a cache fills, evicts and expires, and its bytes an entry
     Pauses(pauses::Options),
     /// Bytes and time for each entry, up to hundreds of millions of them
@@ -49,6 +52,7 @@ fn main() -> anyhow::Result<()> {
     report::start_clock();
     match Command::parse() {
         Command::Throughput(options) => throughput::run(&options),
+        Command::Readers(options) => readers::run(&options),
         Command::Pauses(options) => pauses::run(&options),
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),

@@ -51,12 +51,12 @@ pub struct Workload {
     pub calls: Calls,
 }
 
-const USUAL: Setup =
+pub const USUAL: Setup =
     Setup { keys: Keys::Binary, shortest: 100, longest: 100, fullness: 50, thinning: 1 };
 const TINY: Setup = Setup { shortest: 10, longest: 10, ..USUAL };
 const LARGE: Setup = Setup { shortest: 4096, longest: 4096, thinning: 25, ..USUAL };
 
-const fn gets(name: &'static str, title: &'static str, setup: Setup, pick: Pick) -> Workload {
+pub const fn gets(name: &'static str, title: &'static str, setup: Setup, pick: Pick) -> Workload {
     Workload { name, title, setup, pick, write_percent: 0, threads: 1, calls: Calls::Single }
 }
 
