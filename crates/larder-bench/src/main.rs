@@ -19,6 +19,7 @@ mod simulated;
 mod soak;
 mod subjects;
 mod throughput;
+mod trace;
 mod workloads;
 
 use clap::Parser;

@@ -1,21 +1,17 @@
 //! Miss ratios at equal real memory: from cold, with a write after each miss.
 
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use foldhash::HashMap;
 
 use crate::chart::Chart;
 use crate::keys;
 use crate::report::{Table, progress};
 use crate::simulated::Simulated;
+use crate::trace::Trace;
 
 const KEY: usize = 16;
-/// For traces that give no sizes.
-const USUAL_VALUE: u32 = 500;
-const LARGEST_VALUE: u32 = 512 << 20;
 
 /// Each peer pays for its bytes beyond key and value out of the limit, as Larder does. FIFO pays
 /// BigCache's.
@@ -32,12 +28,6 @@ pub struct Options {
     percent: u8,
     #[command(flatten)]
     chart: Chart,
-}
-
-struct Trace {
-    /// Keys are numbered from zero.
-    requests: Vec<u32>,
-    sizes: Vec<u32>,
 }
 
 pub fn run(options: &Options) -> Result<()> {
@@ -81,41 +71,9 @@ pub fn run(options: &Options) -> Result<()> {
     options.chart.draw("Percent of requests missed (less is better)", &table, &caches)
 }
 
-impl Trace {
-    fn read(path: &Path) -> Result<Self> {
-        let file = File::open(path)?;
-        let zipped = path.extension().is_some_and(|extension| extension == "gz");
-        let bytes: Box<dyn Read> =
-            if zipped { Box::new(flate2::read::MultiGzDecoder::new(file)) } else { Box::new(file) };
-        let mut trace = Self { requests: Vec::new(), sizes: Vec::new() };
-        let mut ids = HashMap::default();
-        for (number, line) in (1_u64..).zip(BufReader::new(bytes).lines()) {
-            let line = line?;
-            let mut fields = line.split_whitespace();
-            let Some(key) = fields.next() else { continue };
-            let size = fields.next().and_then(|size| size.parse().ok());
-            let size = size.filter(|&size| size <= LARGEST_VALUE && fields.next().is_none());
-            let size = size.with_context(|| format!("line {number} is not a key and a size"))?;
-            trace.requests.push(*ids.entry(key.to_owned()).or_insert_with(|| {
-                trace.sizes.push(if size == 0 { USUAL_VALUE } else { size });
-                trace.sizes.len() as u32 - 1
-            }));
-        }
-        ensure!(!trace.requests.is_empty(), "it has no requests");
-        Ok(trace)
-    }
-
-    /// `request` gets a key and its value's size, and says whether it was a hit.
-    fn replay(&self, mut request: impl FnMut(u32, usize) -> bool) -> f64 {
-        let misses =
-            self.requests.iter().filter(|&&id| !request(id, self.sizes[id as usize] as usize));
-        100.0 * misses.count() as f64 / self.requests.len() as f64
-    }
-}
-
 fn larder(trace: &Trace, limit: usize) -> Result<f64> {
     let cache = larder::Cache::builder().max_memory(limit).build()?;
-    let zeroes = vec![0; trace.sizes.iter().max().map_or(0, |&size| size as usize)];
+    let zeroes = vec![0; trace.largest_value()];
     Ok(trace.replay(|id, size| {
         let key = keys::binary(id);
         let hit = cache.view(key, |value| assert_eq!(value.len(), size)).is_some();
