@@ -7,7 +7,7 @@ pub enum Keys {
 }
 
 #[inline(always)]
-fn mix(id: u32) -> u64 {
+pub fn mix(id: u32) -> u64 {
     u64::from(id).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 

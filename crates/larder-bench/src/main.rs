@@ -13,6 +13,7 @@ mod passes;
 mod pauses;
 mod process;
 mod readers;
+mod replay;
 mod report;
 mod scale;
 mod simulated;
@@ -20,6 +21,7 @@ mod soak;
 mod subjects;
 mod throughput;
 mod trace;
+mod values;
 mod workloads;
 
 use clap::Parser;

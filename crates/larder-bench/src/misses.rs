@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::chart::Chart;
 use crate::keys;
+use crate::replay::Replays;
 use crate::report::{Table, progress};
 use crate::simulated::Simulated;
 use crate::trace::Trace;
@@ -26,6 +27,9 @@ pub struct Options {
     /// The limit, as a percentage of all distinct keys and values; at least 1 MiB
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(1..=100))]
     percent: u8,
+    /// For a second table, Larder alone replays each trace from this many threads in one cache
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
+    threads: u16,
     #[command(flatten)]
     chart: Chart,
 }
@@ -46,6 +50,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     let caches = ["larder", "FIFO", "LRU", "quick_cache", "moka"];
     let mut table = Table::new([&["% missed", "limit, MiB"], &caches[..], &["ratio"]].concat());
+    let mut replays = Replays::new(options.threads.into());
     let mut logs = 0.0;
     for (name, path) in &traces {
         progress(format_args!("replaying {name:?}"));
@@ -64,10 +69,12 @@ pub fn run(options: &Options) -> Result<()> {
         let start = [name.clone(), format!("{:.1}", limit as f64 / f64::from(1 << 20))];
         let cells = missed.map(|percent| format!("{percent:.2}"));
         table.row(start.into_iter().chain(cells).chain([format!("{ratio:.3}")]));
+        replays.add(name, &trace, limit)?;
     }
     let mean = format!("{:.3}", (logs / traces.len() as f64).exp());
     table.row(["geometric mean", "", "", "", "", "", "", &mean]);
     table.print();
+    replays.print();
     options.chart.draw("Percent of requests missed (less is better)", &table, &caches)
 }
 
