@@ -60,7 +60,7 @@ fn fill_with<S: Subject, K: AsRef<[u8]>>(
     let key_len = (0..1000).map(|id| key(id).as_ref().len()).sum::<usize>().div_ceil(1000);
     let payload = key_len + (setup.shortest + setup.longest) / 2;
     let room = entries * 100 / setup.fullness;
-    let cache = S::build(Sizing { entries: room, stored: entries, payload, ttl: TTL })?;
+    let cache = S::build(Sizing::for_entries(room, entries, payload, TTL))?;
     let mut rng = fastrand::Rng::with_seed(0);
     // A cache that is to be full is filled twice over, so that it is evicting already.
     for id in 0..if setup.fullness == 100 { 2 * entries } else { entries } {

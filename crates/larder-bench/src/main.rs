@@ -6,6 +6,7 @@ mod client;
 mod comparison;
 mod constant;
 mod filled;
+mod full;
 mod keys;
 mod load;
 mod misses;
@@ -33,6 +34,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(about)]
 enum Command {
+    /// Requests a second in a cache that is always full
+    Full(full::Options),
     /// Operations a second
     Throughput(throughput::Options),
     /// Gets a second from one thread and from two, on few keys and on many
@@ -54,6 +57,7 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     report::start_clock();
     match Command::parse() {
+        Command::Full(options) => full::run(&options),
         Command::Throughput(options) => throughput::run(&options),
         Command::Readers(options) => readers::run(&options),
         Command::Pauses(options) => pauses::run(&options),

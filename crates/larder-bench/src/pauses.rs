@@ -112,7 +112,7 @@ fn measure<S: Subject>(name: Name, entries: u32) -> Result<Figures> {
 
 fn build<S: Subject>(entries: u32, ttl: Duration) -> Result<S> {
     let stored = entries as usize;
-    S::build(Sizing { entries: stored * 9 / 8, stored, payload: PAYLOAD, ttl })
+    S::build(Sizing::for_entries(stored * 9 / 8, stored, PAYLOAD, ttl))
 }
 
 /// Gives all entries one deadline, and from then on times reads of them and writes of new ones.

@@ -65,13 +65,24 @@ pub struct Sizing {
     pub stored: usize,
     /// The mean length of key and value together.
     pub payload: usize,
+    /// The same room, for the two caches that count bytes.
+    bytes: usize,
     pub ttl: Duration,
 }
 
 impl Sizing {
-    /// For the two caches that count bytes: both need about this much an entry.
-    fn bytes(self) -> usize {
-        (self.entries * (self.payload + 24)).max(1 << 20)
+    /// Both caches that count bytes need about this much an entry, beyond key and value.
+    const EXTRA: usize = 24;
+
+    pub fn for_entries(entries: usize, stored: usize, payload: usize, ttl: Duration) -> Self {
+        let bytes = (entries * (payload + Self::EXTRA)).max(1 << 20);
+        Self { entries, stored, payload, bytes, ttl }
+    }
+
+    /// For a cache that is kept full.
+    pub fn for_bytes(bytes: usize, payload: usize, ttl: Duration) -> Self {
+        let entries = bytes / (payload + Self::EXTRA);
+        Self { entries, stored: entries, payload, bytes, ttl }
     }
 }
 
@@ -89,6 +100,11 @@ pub trait Subject: Sized + Send + Sync + 'static {
 
     /// Finishes work that the cache has put off.
     fn settle(&self) {}
+
+    /// How many entries it holds, if that is checked.
+    fn held(&self) -> Option<usize> {
+        None
+    }
 }
 
 #[inline(always)]
@@ -99,7 +115,7 @@ fn copy_out(found: Option<&[u8]>, value: &mut Vec<u8>) -> bool {
 
 impl Subject for larder::Cache {
     fn build(sizing: Sizing) -> Result<Self> {
-        Ok(Self::builder().max_memory(sizing.bytes()).build()?)
+        Ok(Self::builder().max_memory(sizing.bytes).build()?)
     }
 
     #[inline]
@@ -124,6 +140,10 @@ impl Subject for larder::Cache {
 
     fn clear(&self) {
         Self::clear(self);
+    }
+
+    fn held(&self) -> Option<usize> {
+        Some(self.len())
     }
 }
 
@@ -153,7 +173,7 @@ impl Subject for QuickCache {
 impl Subject for segcache::Segcache {
     fn build(sizing: Sizing) -> Result<Self> {
         let hash_power = (sizing.entries * 3 / 2).next_power_of_two().ilog2().max(7) as u8;
-        let heap = sizing.bytes().next_multiple_of(1 << 20).max(8 << 20);
+        let heap = sizing.bytes.next_multiple_of(1 << 20).max(8 << 20);
         let builder = Self::builder().hash_power(hash_power).heap_size(heap);
         Ok(builder.eviction(segcache::Policy::Fifo).build()?)
     }

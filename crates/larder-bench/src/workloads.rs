@@ -22,7 +22,6 @@ pub struct Setup {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pick {
     Uniform,
-    /// With exponent 0.99, as in YCSB.
     Zipf,
     One,
     Absent,
@@ -114,15 +113,11 @@ impl Workload {
     /// `used` is how many ids earlier requests may have written.
     pub fn requests(&self, entries: usize, used: usize, count: usize) -> Vec<Request> {
         let mut rng = fastrand::Rng::with_seed(used as u64);
-        let zipf = Zipf::new(entries as f64, 0.99).expect("there is at least one entry");
-        let mut ranks = zipf.sample_iter(SmallRng::seed_from_u64(used as u64));
+        let mut popular = zipf(entries, used as u64);
         let request = |number: usize| {
             let id = match self.pick {
                 Pick::Uniform => rng.usize(..entries),
-                // Scattered, so that popular keys are not neighbours in any log.
-                Pick::Zipf => {
-                    ranks.next().map_or(0, |rank| rank as usize * 2_654_435_761 % entries)
-                }
+                Pick::Zipf => popular.next().unwrap_or(0),
                 Pick::One => 0,
                 Pick::Absent => u32::MAX as usize - rng.usize(..entries),
                 Pick::New => used + number,
@@ -133,4 +128,12 @@ impl Workload {
         };
         (0..count).map(request).collect()
     }
+}
+
+/// Endless ids below `keys`, with exponent 0.99 as in YCSB.
+pub fn zipf(keys: usize, seed: u64) -> impl Iterator<Item = usize> {
+    let ranks = Zipf::new(keys as f64, 0.99).expect("there is at least one key");
+    // Scattered, so that popular keys are not neighbours in any log.
+    let scatter = move |rank| rank as usize * 2_654_435_761 % keys;
+    ranks.sample_iter(SmallRng::seed_from_u64(seed)).map(scatter)
 }
