@@ -46,8 +46,8 @@ pub enum Error {
         /// What it must be.
         requirement: &'static str,
     },
-    /// The operating system refused memory, a shard has reached the most it can address, or a
-    /// [transaction](crate::Cache::transaction) found no room.
+    /// The operating system refused memory and eviction could not make up for it, or a
+    /// [transaction](crate::Cache::transaction) went past its stated size.
     #[non_exhaustive]
     OutOfMemory {
         /// How much was asked for.

@@ -7,8 +7,7 @@ use foldhash::SharedSeed;
 use foldhash::quality::{FixedState, SeedableRandomState};
 
 /// ```text
-/// 63          37 36       29 28            14 13        0
-/// | index tag  |  (unused)  | ghost's mark  |   shard   |
+/// 63 index: as many bits as a table needs ... 29 | 28 ghost's tag 14 | 13 shard 0
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hash(pub u64);
@@ -21,14 +20,13 @@ impl Hash {
         ((self.0 as usize % MAX_SHARDS) * shards) / MAX_SHARDS
     }
 
-    /// The high half, of which the index keeps what fits.
     #[inline(always)]
     pub(crate) fn high(self) -> u32 {
         (self.0 >> 32) as u32
     }
 
     #[inline(always)]
-    pub(crate) fn mark(self) -> u16 {
+    pub(crate) fn ghost_tag(self) -> u16 {
         (self.0 >> 14) as u16 & 0x7fff
     }
 }
@@ -70,6 +68,21 @@ impl KeyHasher {
             Self::Custom(hash) => call(&**hash, bytes),
         };
         Key { bytes, hash: Hash(hash) }
+    }
+
+    /// Whether the key with this hash is one of `keys`, which are in order.
+    #[inline(always)]
+    pub(crate) fn is_among<'a>(
+        &self,
+        key: impl FnOnce() -> &'a [u8],
+        hash: Hash,
+        keys: &[Fingerprint],
+    ) -> bool {
+        match (self, keys) {
+            (_, []) => false,
+            (Self::Default(_), [only]) => only.0 == hash.0,
+            _ => keys.binary_search(&self.fingerprint(Key { bytes: key(), hash })).is_ok(),
+        }
     }
 
     #[inline(always)]

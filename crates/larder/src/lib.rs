@@ -25,7 +25,7 @@
 //! | To | See |
 //! |---|---|
 //! | set limits, a listener or a clock | [`Builder`] |
-//! | read with no copy, or many keys at once | [`Cache::view`], [`Cache::get_many`] |
+//! | read with no allocation, or many keys at once | [`Cache::read`], [`Cache::view`], [`Cache::get_many`] |
 //! | read or change a time to live | [`Expiry`], [`Cache::ttl`], [`Cache::touch`] |
 //! | read and write in one step | [`Cache::update`], [`Cache::transaction`] |
 //! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
@@ -44,6 +44,9 @@ mod memory;
 #[cfg(test)]
 #[path = "../tests/internal/model.rs"]
 mod model;
+#[cfg(test)]
+#[path = "../tests/internal/pages.rs"]
+mod pages;
 mod removal;
 mod shard;
 pub mod snapshot;

@@ -1,20 +1,18 @@
-//! Statistics. Each shard counts under its own lock, so the figures are exact and cost no contention.
+//! Statistics. They are exact and cost no contention: each shard counts its writes under its own
+//! lock, and each thread counts its own reads.
 
-/// Ordered by how often each is written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
+use std::cell::Cell;
+
+/// A shard's counts, but for those that every write changes.
+#[derive(Default)]
 pub(crate) struct Counters {
-    pub hits: u64,
-    pub misses: u64,
-    pub writes: u64,
-    pub overwrites: u64,
     pub evictions: u64,
     pub remove_hits: u64,
-    pub tag_collisions: u64,
     pub remove_misses: u64,
     pub expirations: u64,
     pub cleared: u64,
     pub touches: u64,
+    pub tag_collisions: Cell<u64>,
 }
 
 /// What a cache has done and holds, from [`Cache::stats`](crate::Cache::stats).
@@ -70,16 +68,12 @@ impl Stats {
     }
 
     pub(crate) fn add(&mut self, shard: &Counters) {
-        self.hits += shard.hits;
-        self.misses += shard.misses;
-        self.writes += shard.writes;
-        self.overwrites += shard.overwrites;
         self.remove_hits += shard.remove_hits;
         self.remove_misses += shard.remove_misses;
         self.evictions += shard.evictions;
         self.expirations += shard.expirations;
         self.cleared += shard.cleared;
         self.touches += shard.touches;
-        self.tag_collisions += shard.tag_collisions;
+        self.tag_collisions += shard.tag_collisions.get();
     }
 }

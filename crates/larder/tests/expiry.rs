@@ -15,6 +15,7 @@ const READS: &[fn(&Cache) -> bool] = &[
     |cache| cache.get("k").is_some(),
     |cache| cache.get_into("k", &mut Vec::new()),
     |cache| cache.view("k", |_| ()).is_some(),
+    |cache| cache.read("k", |_| ()).is_some(),
     |cache| {
         let mut found = false;
         cache.get_many(&["k"], |_, value| found = value.is_some());

@@ -68,13 +68,13 @@ pub fn get(
 ) -> Result<Reply, Problem> {
     let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
-    let (len, ttl) = service.cache.update(owned(service, key)?, |entry| {
-        let entry = entry.get().ok_or_else(Problem::not_found)?;
+    let found = service.cache.read(owned(service, key)?, |entry| {
         if needs_bytes {
             value.extend(&service.budget, entry.value(), 0)?;
         }
         Ok::<_, Problem>((entry.value().len(), entry.ttl()))
-    })?;
+    });
+    let (len, ttl) = found.ok_or_else(Problem::not_found)??;
     let content_type = if format == Format::Json && json::is_json(&value) { JSON } else { BYTES };
     let mut reply = reply::content_in(std::mem::take(headers), content_type, value.into_bytes());
     if method == Method::HEAD {

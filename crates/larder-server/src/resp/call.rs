@@ -110,12 +110,15 @@ impl Db<'_, '_> {
     }
 
     pub fn peek<R>(&mut self, key: &[u8], look: impl FnOnce(EntryView<'_>) -> R) -> Option<R> {
-        self.entry(key, |entry| entry.peek().map(look))
+        match self {
+            Self::Open(cache) => cache.inspect(key, look),
+            Self::Locked(keys) => keys.entry(key).peek().map(look),
+        }
     }
 
-    pub fn view<R>(&mut self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+    pub fn read<R>(&mut self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
         match self {
-            Self::Open(cache) => cache.view(key, look),
+            Self::Open(cache) => cache.read(key, |entry| look(entry.value())),
             Self::Locked(keys) => keys.entry(key).get().map(|entry| look(entry.value())),
         }
     }

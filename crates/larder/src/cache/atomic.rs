@@ -1,15 +1,15 @@
 //! Reading and writing one key in one step. Each call is a few lines over [`Entry`].
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
 use super::Cache;
 use crate::cache::entry::{Entry, Room, Step};
 use crate::cache::view::EntryView;
-use crate::engine::reentry;
+use crate::engine::{Access, reentry};
 use crate::error::Error;
 use crate::hash::Key;
-use crate::removal::Postponement;
-use crate::time::{Expiry, Ttl};
+use crate::time::{Expiry, Moment, Ttl};
 
 fn copy(entry: EntryView<'_>) -> Vec<u8> {
     entry.value().to_vec()
@@ -34,23 +34,26 @@ impl Cache {
         key: impl AsRef<[u8]>,
         look: impl FnOnce(EntryView<'_>) -> R,
     ) -> Option<R> {
-        self.update(key, |entry| entry.peek().map(look))
+        self.engine.lend_locked(key.as_ref(), Access::Peek, |entry| entry.map(look))
     }
 
     /// Whether the key has a value.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> bool {
-        self.inspect(key, |_| ()).is_some()
+        self.engine.peek_header(self.engine.key(key.as_ref())).is_some()
     }
 
     /// A copy of the value.
     pub fn peek(&self, key: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-        self.inspect(key, copy)
+        self.engine.read(self.engine.key(key.as_ref()), Access::Peek)
     }
 
     /// How long the key's value has left.
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Ttl {
-        self.inspect(key, |entry| entry.ttl().map_or(Ttl::Lasting, Ttl::Expiring))
-            .unwrap_or(Ttl::Absent)
+        match self.engine.peek_header(self.engine.key(key.as_ref())).map(|header| header.deadline) {
+            None => Ttl::Absent,
+            Some(Moment::NEVER) => Ttl::Lasting,
+            Some(deadline) => Ttl::Expiring(deadline.left_at(self.engine.env.time.now())),
+        }
     }
 }
 
@@ -80,7 +83,7 @@ impl Cache {
 
     /// A copy of the value, and how long it has left if it expires.
     pub fn get_with_ttl(&self, key: impl AsRef<[u8]>) -> Option<(Vec<u8>, Option<Duration>)> {
-        self.update(key, |entry| entry.get().map(|entry| (copy(entry), entry.ttl())))
+        self.read(key, |entry| (copy(entry), entry.ttl()))
     }
 
     /// Changes when the value expires, and says whether there is one.
@@ -122,7 +125,7 @@ impl Cache {
 /// ```
 impl Cache {
     /// Lends the locked key to `change`, which may keep, replace or remove its value. See
-    /// [Closures](Self#closures), and [`transaction`](Self::transaction) for a full cache.
+    /// [Closures](Self#closures). In a full cache, the key stays locked while its writes make room.
     ///
     /// ```
     /// # let cache = larder::Cache::builder().build()?;
@@ -137,18 +140,13 @@ impl Cache {
     pub fn update<R>(&self, key: impl AsRef<[u8]>, change: impl FnOnce(&mut Entry<'_>) -> R) -> R {
         let engine = &*self.engine;
         let (key, mut step) = (engine.key(key.as_ref()), Step::default());
-        let locked = [engine.shard_of(key.hash)];
-        // Making room unlocks other shards while this one is held.
-        let postponement = engine.env.listener.is_some().then(Postponement::start);
-        let result = engine.with(locked[0], |shard| {
-            let mut entry = Entry::new(engine, shard, key, &mut step, Room::Around(&locked));
-            reentry::guard(engine, || change(&mut entry))
-        });
-        drop(postponement);
-        if step.written > 0 {
-            engine.relieve_if_pressed(step.written, key);
-        }
-        result
+        let mut shard = engine.lock_for_write(key.hash);
+        shard.keep_readers_out();
+        let mut entry = Entry::new(engine, &mut shard, key, &mut step, Room::Update);
+        let result =
+            catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut entry))));
+        engine.finish_write(shard, step.written, key);
+        result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 
     /// Runs a change that makes at most one write, of about `size` bytes. Unlike `update`, it can
@@ -159,10 +157,10 @@ impl Cache {
         size: usize,
         mut change: impl FnMut(&mut Entry<'_>) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        self.engine.write(key, key.bytes.len() + size, |shard, claim| {
+        self.engine.write(key, key.bytes.len() + size, &mut |held, claim| {
             let mut step = Step::default();
             let result =
-                change(&mut Entry::new(&self.engine, shard, key, &mut step, Room::Retry(claim)));
+                change(&mut Entry::new(&self.engine, held, key, &mut step, Room::Retry(claim)));
             step.refusal.map_or(Ok(result), Err)
         })?
     }
@@ -254,8 +252,6 @@ impl Cache {
 
     /// Adds to the end of the value and returns the new length. The expiry stays; a key with no
     /// value starts empty, with `if_new`. A run of appends costs time in proportion to its bytes.
-    ///
-    /// A value that outgrows its place needs room for both copies while it moves.
     ///
     /// # Errors
     /// As for [`set`](Self::set).

@@ -2,19 +2,18 @@
 //! starts those loads for many keys before it needs the first.
 
 use super::Cache;
-use crate::engine::reentry;
+use crate::engine::{Access, Located, reentry};
 use crate::error::Error;
-use crate::hash::{Hash, Key};
-use crate::memory::cpu;
+use crate::hash::Key;
 
-/// About as many loads as a core keeps in flight.
-const BATCH: usize = 32;
+/// How many keys pass between the stages of one key: enough to cover a wait for memory.
+const LEAD: usize = 8;
 
 impl Cache {
     /// Calls `visit` with the position and value of each key, in order. In a large cache this is
     /// several times faster than a loop of gets.
     ///
-    /// The reads are not one atomic step. `visit` runs under a lock: see [Closures](Self#closures).
+    /// The reads are not one atomic step. For `visit`, see [Closures](Self#closures).
     ///
     /// ```
     /// # let cache = larder::Cache::builder().build()?;
@@ -29,25 +28,19 @@ impl Cache {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) {
-        let engine = &*self.engine;
-        let mut hashed = [BLANK; BATCH];
-        for (number, batch) in keys.chunks(BATCH).enumerate() {
-            let batch = self.warm(batch.iter().map(K::as_ref), &mut hashed);
-            for (index, &key) in (number * BATCH..).zip(batch) {
-                engine.with(
-                    engine.shard_of(key.hash),
+        self.pipeline(
+            keys.iter().map(K::as_ref),
+            #[inline(always)]
+            |index, key, located| {
+                self.engine.lend_located(
+                    located,
+                    key,
+                    Access::Get,
                     #[inline(always)]
-                    |shard| {
-                        shard.read(
-                            &engine.env,
-                            key,
-                            #[inline(always)]
-                            |value| reentry::guard(engine, || visit(index, value)),
-                        );
-                    },
+                    |entry| visit(index, entry.map(|entry| entry.value())),
                 );
-            }
-        }
+            },
+        );
     }
 
     /// Stores each pair as [`set`](Self::set) would, in order, but faster. It is not one atomic
@@ -65,14 +58,13 @@ impl Cache {
         for (key, value) in pairs {
             engine.check_lengths(key.as_ref().len(), value.as_ref().len())?;
         }
-        let mut hashed = [BLANK; BATCH];
-        for batch in pairs.chunks(BATCH) {
-            let keys = self.warm(batch.iter().map(|(key, _)| key.as_ref()), &mut hashed);
-            for (&key, (_, value)) in keys.iter().zip(batch) {
-                engine.set(key, value.as_ref(), engine.default_ttl)?;
+        let mut result = Ok(());
+        self.pipeline(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
+            if result.is_ok() {
+                result = engine.set(key, pairs[index].1.as_ref(), engine.default_ttl);
             }
-        }
-        Ok(())
+        });
+        result
     }
 
     /// Starts fetching these keys' entries into the processor's cache, and changes nothing. It
@@ -81,35 +73,41 @@ impl Cache {
     where
         K: AsRef<[u8]> + ?Sized + 'k,
     {
-        let mut keys = keys.into_iter().map(K::as_ref);
-        while self.warm(&mut keys, &mut [BLANK; BATCH]).len() == BATCH {}
+        self.pipeline(keys.into_iter().map(K::as_ref), |_, _, _| {});
     }
 
-    /// Hashes up to a batch of keys, and prefetches their index lines and then their entries.
+    /// Takes each key through three stages: prefetching its index lines, prefetching its entry, and
+    /// `finish`. The stages of different keys take turns, so that the processor has work to do while
+    /// it waits, and the prefetches come evenly: a burst of them would stall it.
     #[inline(always)]
-    fn warm<'a, 'k>(
-        &self,
+    fn pipeline<'a, 'k>(
+        &'a self,
         keys: impl Iterator<Item = &'k [u8]>,
-        hashed: &'a mut [Key<'k>; BATCH],
-    ) -> &'a [Key<'k>] {
-        let engine = &*self.engine;
+        mut finish: impl FnMut(usize, Key<'k>, Option<Located<'a>>),
+    ) {
+        let (engine, mut keys) = (&*self.engine, keys.fuse());
+        reentry::check(engine);
+        let (mut hashed, mut started, mut located) = ([None; 4 * LEAD], [None; LEAD], [None; LEAD]);
         let mut count = 0;
-        for (key, bytes) in hashed.iter_mut().zip(keys) {
-            *key = engine.key(bytes);
-            count += 1;
+        for turn in 0_usize.. {
+            if let Some(index) = turn.checked_sub(2 * LEAD) {
+                let Some(key) = hashed[index % (4 * LEAD)].filter(|_| index < count) else {
+                    return;
+                };
+                finish(index, key, located[turn % LEAD]);
+            }
+            located[turn % LEAD] =
+                started[turn % LEAD].and_then(|started| engine.locate(started).ok());
+            if let Some(Located { entry: Some((_, entry)), .. }) = located[turn % LEAD] {
+                entry.prefetch_entry_far();
+            }
+            started[turn % LEAD] = None;
+            if let Some(key) = keys.next().map(|bytes| engine.key(bytes)) {
+                hashed[turn % (4 * LEAD)] = Some(key);
+                started[turn % LEAD] =
+                    engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
+                count += 1;
+            }
         }
-        let hashed = &hashed[..count];
-        // Each prefetch starts as soon as it can: a burst of them would stall the core.
-        for &Key { hash, .. } in hashed {
-            let line = engine.glance(engine.shard_of(hash), |shard| shard.index_address(hash));
-            cpu::prefetch_lines::<2>(line);
-        }
-        for &Key { hash, .. } in hashed {
-            let entry = engine.glance(engine.shard_of(hash), |shard| shard.entry_address(hash));
-            entry.into_iter().for_each(cpu::prefetch_lines::<3>);
-        }
-        hashed
     }
 }
-
-const BLANK: Key<'static> = Key { bytes: &[], hash: Hash(0) };

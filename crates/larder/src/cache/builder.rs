@@ -15,7 +15,7 @@ use crate::time::Offset;
 use crate::time::{Clock, Time};
 
 /// With less than this, a shard's half-filled segments would take too much of its share.
-const MIN_SHARE: usize = 256 << 10;
+const LEAST_BUILT_SHARE: usize = 256 << 10;
 
 /// The settings of a [`Cache`]. All are optional.
 ///
@@ -81,9 +81,8 @@ impl Builder {
     /// How many separately locked parts the cache has, from 1 to 16,384.
     ///
     /// The default grows with the memory limit and the number of cores. A limit allows one shard
-    /// for each 256 KiB, and a higher count is lowered to that. A shard addresses at least 4 GiB,
-    /// and about 30 GiB of entries over 100 bytes. With under 1 MiB for each, holes smaller than a
-    /// page may make the cache evict before it is 80% full.
+    /// for each 256 KiB, and a higher count is lowered to that. Reads take no lock, so only writers
+    /// gain from more.
     pub fn shards(mut self, count: usize) -> Self {
         self.shards = Some(count);
         self
@@ -97,9 +96,9 @@ impl Builder {
 
     /// How often a background thread frees expired entries. One second by default.
     ///
-    /// The same thread readies memory ahead of a growing cache, which spares writers a pause.
+    /// One thread serves all the caches of a process. It also readies memory ahead of a growing cache, which spares writers a pause.
     ///
-    /// `None` starts no thread; call [`Cache::sweep`] when it suits you. Either way an expired
+    /// `None` leaves this cache out; call [`Cache::sweep`] when it suits you. Either way an expired
     /// entry is never returned, and writes reuse its space.
     pub fn sweep_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
         self.sweep_interval = interval.into();
@@ -151,6 +150,10 @@ impl Builder {
     /// Events from different threads may arrive in any order. Until the listener has run, a copy
     /// of the entry is held outside the memory limit. A panic in it is caught and logged.
     ///
+    /// If the call was made from another cache's [closure](Cache#closures), the listener runs when
+    /// that has ended. A listener that blocks on the sweeper's thread delays the sweeps of all
+    /// caches. Dropping the cache waits for it there, for a second at most.
+    ///
     /// ```
     /// use larder::{Cache, Cause};
     ///
@@ -184,15 +187,23 @@ impl Builder {
     /// # Errors
     /// [`Error::InvalidSetting`], [`Error::NoThread`] or [`Error::OutOfMemory`].
     pub fn build(self) -> Result<Cache, Error> {
+        self.build_with(Pool::new)
+    }
+
+    /// `new_pool` gets the limit.
+    pub(crate) fn build_with(
+        self,
+        new_pool: impl FnOnce(usize) -> Arc<Pool>,
+    ) -> Result<Cache, Error> {
         self.check()?;
         let limit = self.max_memory.unwrap_or(usize::MAX);
         let shards = self.shards.unwrap_or_else(|| default_shards(self.max_memory));
         let env = Env {
-            pool: Pool::new(limit),
+            pool: new_pool(limit),
             hasher: self.hasher.unwrap_or_else(KeyHasher::random),
             time: self.clock.map_or(Time::System, Time::custom),
             eviction: self.eviction,
-            shards: shards.min(limit / MIN_SHARE),
+            shards: shards.min(limit / LEAST_BUILT_SHARE),
             offset: Offset::default(),
             listener: self.listener,
             keeps_usage: self.metadata,
@@ -200,7 +211,7 @@ impl Builder {
         log::debug!("new cache: {} shards, limit {:?}", env.shards, self.max_memory);
         let engine = Arc::new(Engine::new(env, self.default_ttl));
         engine.presize(self.expected_entries.min(limit / 400).min(100_000_000))?;
-        let start = |interval| Sweeper::start(Arc::clone(&engine), interval);
+        let start = |interval| Sweeper::start(&engine, interval);
         let sweeper = self.sweep_interval.map(start).transpose()?;
         Ok(Cache::from_parts(engine, sweeper))
     }
@@ -222,8 +233,8 @@ impl Builder {
     }
 }
 
-/// More shards mean fewer waits for a lock, but smaller segments and more shards to compare when
-/// making room. The square root balances the two.
+/// More shards mean fewer waits for a lock, but more open segments, and more state to keep in the
+/// processor's cache. The square root balances the two.
 fn default_shards(max_memory: Option<usize>) -> usize {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let for_cores = (4 * cores).min(1024);

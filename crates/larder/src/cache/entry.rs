@@ -3,14 +3,13 @@
 use std::fmt;
 
 use crate::cache::view::EntryView;
-use crate::engine::Engine;
+use crate::engine::{Engine, Evictable, Few, Held, Outcome, Search, demand};
 use crate::error::Error;
-use crate::hash::Key;
+use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
-use crate::shard::{Found, Shard};
-use crate::time::Expiry;
-use crate::time::Moment;
+use crate::shard::{Found, Record, Shard};
+use crate::time::{Expiry, Moment};
 
 /// A key that no one else can read or change, whether it has a value or not. From
 /// [`Cache::update`](crate::Cache::update) or a [`Transaction`](crate::Transaction).
@@ -18,7 +17,7 @@ use crate::time::Moment;
 /// Time stands still while it is held, and its value is not evicted.
 pub struct Entry<'a> {
     engine: &'a Engine,
-    shard: &'a mut Shard,
+    held: &'a mut dyn Held,
     key: Key<'a>,
     /// The result of the last search, unless the shard has changed since.
     found: Option<Option<Found>>,
@@ -33,42 +32,51 @@ pub(crate) struct Step {
     now: Option<Moment>,
     pub written: usize,
     pub refusal: Option<Refusal>,
+    /// The room that its writes have got by evicting in its own shards.
+    displaced: usize,
+    /// Whether a search has found no room, so that another would be in vain.
+    is_overdrawn: bool,
 }
 
 /// What a write does when the cache is full.
-#[derive(Clone, Copy)]
 pub(crate) enum Room<'a> {
     /// It fails, and the caller makes room and runs the whole step again.
     Retry(Claim),
-    /// It makes room in shards other than these, which are locked and in order.
-    Around(&'a [usize]),
+    /// It makes room, and keeps its key.
+    Update,
+    /// It makes room, and keeps these keys, up to a transaction's stated size.
+    Transaction(&'a mut Few<Fingerprint>),
 }
 
 impl<'a> Entry<'a> {
+    /// `held` must include the key's shard.
     #[inline]
     pub(crate) fn new(
         engine: &'a Engine,
-        shard: &'a mut Shard,
+        held: &'a mut dyn Held,
         key: Key<'a>,
         step: &'a mut Step,
         room: Room<'a>,
     ) -> Self {
-        shard.prefetch_for_write(key.hash);
-        Self { engine, shard, key, found: None, step, room }
+        Self { engine, held, key, found: None, step, room }
     }
 
     /// The entry, if it has a value. This counts as a read.
     pub fn get(&mut self) -> Option<EntryView<'_>> {
-        let found = self.found();
-        self.shard.note_read(&self.engine.env, found);
-        self.found = Some(found.map(Found::used));
+        let (env, found) = (&self.engine.env, self.found());
+        self.engine.reads.add(if found.is_some() { Outcome::Hit } else { Outcome::Miss });
+        let (found, now) = (found?, env.keeps_usage.then(|| env.time.now()));
+        let shard = self.shard();
+        let found = shard.note_hit(found);
+        now.inspect(|&now| shard.note_access(found, now));
+        self.found = Some(Some(found));
         self.peek()
     }
 
     /// As [`get`](Self::get), but it touches neither statistics nor the order of eviction.
     pub fn peek(&mut self) -> Option<EntryView<'_>> {
-        let found = self.found()?;
-        Some(EntryView { shard: self.shard, env: &self.engine.env, found, now: self.step.now })
+        let (env, found, now) = (&self.engine.env, self.found()?, self.step.now);
+        Some(EntryView::new(env, self.shard(), found).at(now))
     }
 
     /// Stores a value.
@@ -82,8 +90,8 @@ impl<'a> Entry<'a> {
     fn set_bytes(&mut self, value: &[u8], expiry: Expiry) -> Result<(), Error> {
         let (env, key) = (&self.engine.env, self.key);
         self.engine.check_lengths(key.bytes.len(), value.len())?;
-        let (deadline, old) = (self.deadline(expiry), self.found());
-        self.write(value.len(), |shard, claim| shard.put(env, key, value, deadline, old, claim))
+        let record = Record { key, value, deadline: self.deadline(expiry) };
+        self.write(value.len(), |shard, old, claim| shard.put(env, &record, old.as_ref(), claim))
     }
 
     /// Changes when the value expires, and says whether there is one.
@@ -91,9 +99,12 @@ impl<'a> Entry<'a> {
     /// # Errors
     /// [`Error::OutOfMemory`]: a deadline decades away takes eight more bytes.
     pub fn touch(&mut self, expiry: impl Into<Expiry>) -> Result<bool, Error> {
-        let Some(found) = self.found() else { return Ok(false) };
+        if self.found().is_none() {
+            return Ok(false);
+        }
         let (key, deadline) = (self.key, self.deadline(expiry.into()));
-        self.write(0, |shard, claim| shard.retime(key, found, deadline, claim)).map(|()| true)
+        self.write(0, |shard, old, claim| shard.retime(key, old.expect(PINNED), deadline, claim))?;
+        Ok(true)
     }
 
     /// As [`Cache::append`](crate::Cache::append).
@@ -106,12 +117,13 @@ impl<'a> Entry<'a> {
         if_new: impl Into<Expiry>,
     ) -> Result<usize, Error> {
         let (env, key, suffix) = (&self.engine.env, self.key, suffix.as_ref());
-        let Some(found) = self.found() else {
+        let Some(len) = self.peek().map(|old| old.value().len() + suffix.len()) else {
             return self.set(suffix, if_new).map(|()| suffix.len());
         };
-        let len = self.shard.value(found).len() + suffix.len();
         self.engine.check_lengths(0, len)?;
-        self.write(suffix.len(), |shard, claim| shard.append(env, key, found, suffix, claim))?;
+        self.write(suffix.len(), |shard, old, claim| {
+            shard.append(env, key, old.expect(PINNED), suffix, claim)
+        })?;
         Ok(len)
     }
 
@@ -132,17 +144,17 @@ impl<'a> Entry<'a> {
 
     /// Removes the value, and says whether there was one.
     pub fn remove(&mut self) -> bool {
-        let found = self.found();
+        let (key, found) = (self.key, self.found());
         match found {
-            Some(found) => self.shard.remove(found, Cause::Removed),
-            None => self.shard.note_missed_removal(self.key.bytes),
+            Some(found) => self.shard().remove(found, Cause::Removed),
+            None => self.shard().note_missed_removal(key.bytes),
         }
         self.found = Some(None);
         found.is_some()
     }
 
     pub(crate) fn shard(&mut self) -> &mut Shard {
-        self.shard
+        self.held.shard(self.engine.shard_of(self.key.hash)).expect("the key's shard is held")
     }
 
     fn now(&mut self) -> Moment {
@@ -153,8 +165,13 @@ impl<'a> Entry<'a> {
         if let Some(found) = self.found {
             return found;
         }
-        let now = if self.shard.has_deadlines() { self.now() } else { Moment(0) };
-        *self.found.insert(self.shard.find_at(now, self.key))
+        let (env, key) = (&self.engine.env, self.key);
+        let shard = self.held.shard(self.engine.shard_of(key.hash)).expect("it is held");
+        let now = match shard.has_deadlines() {
+            true => *self.step.now.get_or_insert_with(|| env.time.now()),
+            false => Moment(0),
+        };
+        *self.found.insert(shard.find(env, key, now))
     }
 
     fn deadline(&mut self, expiry: Expiry) -> Moment {
@@ -171,26 +188,80 @@ impl<'a> Entry<'a> {
         }
     }
 
-    fn write(
-        &mut self,
-        size: usize,
-        mut change: impl FnMut(&mut Shard, Claim) -> Result<(), Refusal>,
-    ) -> Result<(), Error> {
+    /// `change` gets the key's live entry, if it has one.
+    fn write(&mut self, size: usize, change: impl Change) -> Result<(), Error> {
+        let (old, size) = (self.found(), self.key.bytes.len() + size);
         self.found = None;
-        self.step.written += self.key.bytes.len() + size;
-        let result = match self.room {
-            Room::Retry(claim) => change(self.shard, claim),
-            Room::Around(locked) => match change(self.shard, Claim::Ordinary) {
-                Err(Refusal::Full(bytes)) if self.engine.borrow_room(bytes, locked) => {
-                    change(self.shard, Claim::Overdraft)
-                }
-                result => result,
-            },
+        self.step.written += size;
+        let claim = if let Room::Retry(claim) = self.room { claim } else { Claim::Ordinary };
+        let result = match change(self.shard(), old, claim) {
+            Err(Refusal::Full(bytes)) => self.write_with_room(bytes, size, &change),
+            result => result,
         };
         self.step.refusal = result.err();
         Ok(result?)
     }
+
+    /// A transaction may displace a third of the limit from its own shards. Beyond that it can only
+    /// have the room that other shards give.
+    #[cold]
+    fn write_with_room(
+        &mut self,
+        bytes: usize,
+        size: usize,
+        change: &dyn Change,
+    ) -> Result<(), Refusal> {
+        let (engine, key, now) = (self.engine, self.key, self.now());
+        let (env, home, own) =
+            (&engine.env, engine.shard_of(key.hash), [engine.env.hasher.fingerprint(key)]);
+        let (pinned, allowance) = match &mut self.room {
+            Room::Retry(_) => return Err(Refusal::Full(bytes)),
+            Room::Update => (&own[..], usize::MAX),
+            Room::Transaction(keys) => {
+                keys.sort();
+                let (most, overdraft) =
+                    (env.pool.limit() / 3, env.pool.room().min(0).unsigned_abs());
+                let left = most.saturating_sub(self.step.displaced + overdraft);
+                (&keys[..], if self.step.written <= most { usize::MAX } else { left })
+            }
+        };
+        let attempt = &mut |held: &mut dyn Held, claim| {
+            // Making room may have moved the entry.
+            let shard = held.shard(home).expect("it is held");
+            let old = shard.find(env, key, now);
+            change(shard, old, claim)
+        };
+        let shortfall = || bytes.saturating_sub(env.pool.room().max(0) as usize);
+        if self.step.is_overdrawn {
+            let is_allowed = shortfall() <= allowance;
+            return if is_allowed {
+                attempt(self.held, Claim::Overdraft)
+            } else {
+                Err(Refusal::Full(bytes))
+            };
+        }
+        let mut search = Search::new(demand(bytes, size), pinned);
+        search.now = Some(now);
+        if shortfall() > allowance {
+            search.evictable = Evictable::NotHeld;
+        }
+        let mut result = engine.write_locked(home, self.held, &mut search, attempt);
+        if result.is_err() && search.evictable == Evictable::NotHeld && shortfall() <= allowance {
+            search.evictable = Evictable::Any;
+            result = engine.write_locked(home, self.held, &mut search, attempt);
+        }
+        self.step.displaced += search.evicted_in_held.min(bytes);
+        self.step.is_overdrawn = search.is_overdrawn;
+        result
+    }
 }
+
+const PINNED: &str = "a locked key's value is not evicted, and time stands still";
+
+/// A write to one key, which changes nothing if it is refused.
+trait Change: Fn(&mut Shard, Option<Found>, Claim) -> Result<(), Refusal> {}
+
+impl<F: Fn(&mut Shard, Option<Found>, Claim) -> Result<(), Refusal>> Change for F {}
 
 impl fmt::Debug for Entry<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -7,20 +7,20 @@ use std::ops::ControlFlow;
 
 use super::Cache;
 use crate::cache::view::EntryView;
-use crate::engine::{Engine, reentry};
+use crate::engine::{Engine, Guard, reentry};
 use crate::removal::Cause;
-use crate::shard::{Found, Rank, Shard};
+use crate::shard::{self, Found, Rank};
 use crate::time::Moment;
 
 /// Moves a cursor past about `count` entries. `step` gets a shard's number, the rank to start at and
-/// how many entries are wanted, and returns what [`Shard::scan`] does.
+/// how many entries are wanted, and returns what [`shard::scan`] does.
 pub(super) fn advance(
     engine: &Engine,
     cursor: u64,
     count: usize,
     mut step: impl FnMut(usize, Rank, usize) -> (Rank, usize),
 ) -> u64 {
-    let span = u64::from(Rank::END.0);
+    let span = Rank::END.0;
     let (mut cursor, mut left) = (cursor, count.max(1));
     loop {
         if cursor / span >= engine.env.shards as u64 {
@@ -28,8 +28,8 @@ pub(super) fn advance(
         } else if left == 0 {
             return cursor;
         }
-        let (rank, passed) = step((cursor / span) as usize, Rank((cursor % span) as u32), left);
-        cursor = cursor / span * span + u64::from(rank.0);
+        let (rank, passed) = step((cursor / span) as usize, Rank(cursor % span), left);
+        cursor = cursor / span * span + rank.0;
         left = left.saturating_sub(passed);
     }
 }
@@ -39,7 +39,7 @@ pub(super) fn sample(
     engine: &Engine,
     mut scan: impl FnMut(u64, usize, &mut dyn FnMut(EntryView<'_>)) -> u64,
 ) -> Option<Vec<u8>> {
-    let cursors = engine.env.shards as u64 * u64::from(Rank::END.0);
+    let cursors = engine.env.shards as u64 * Rank::END.0;
     for mut cursor in [RandomState::new().hash_one(0_u8) % cursors, 0] {
         // Long runs of expired entries are passed in ever larger steps.
         for count in (0..).map(|step: u32| 1 << step.min(9)) {
@@ -118,19 +118,25 @@ impl Cache {
         &self,
         cursor: u64,
         count: usize,
-        mut visit: impl FnMut(&mut Shard, Found) -> ControlFlow<()>,
+        mut visit: impl FnMut(&mut Guard<'_>, Found) -> ControlFlow<()>,
     ) -> u64 {
         let engine = &*self.engine;
         advance(engine, cursor, count, |at, from, wanted| {
             let mut enough = false;
-            let (rank, passed) = engine.with(at, |shard| {
-                let visit = |shard: &mut Shard, found| {
-                    let flow = visit(shard, found);
-                    enough |= flow.is_break();
-                    flow
-                };
-                reentry::guard(engine, || shard.scan(&engine.env, from, wanted, visit))
-            });
+            let visit = |shard: &mut Guard<'_>, found| {
+                let flow = visit(shard, found);
+                enough |= flow.is_break();
+                flow
+            };
+            let mut shard = engine.lock(at);
+            let before = shard.len();
+            let scan = || shard::scan(&mut shard, &engine.env, from, wanted, visit);
+            let (rank, passed) = reentry::guard(engine, scan);
+            if shard.len() < before && shard.needs_upkeep() {
+                engine.tidy(&mut shard);
+                drop(shard);
+                engine.repay(&[]);
+            }
             (rank, if enough { usize::MAX } else { passed })
         })
     }

@@ -22,11 +22,11 @@ pub use watch::Watch;
 
 use crate::cache::builder::Builder;
 use crate::engine::sweeper::Sweeper;
-use crate::engine::{Engine, reentry};
+use crate::engine::{Access, Engine};
 use crate::error::Error;
 use crate::removal::Cause;
-use crate::shard::log::header;
 use crate::stats::Stats;
+use view::EntryView;
 
 /// A concurrent cache from bytes to bytes. Clones are cheap, and all are the same cache.
 ///
@@ -40,8 +40,17 @@ use crate::stats::Stats;
 /// ```
 ///
 /// # Closures
-/// A closure that is lent a value runs under the lock of that value's shard, so keep it short. If
-/// it calls the same cache, that call panics. If it panics, the cache stays whole and usable.
+/// A closure that is lent a value may run under the lock of that value's shard, so keep it short.
+/// If it calls the same cache, that call panics. If it panics, the cache stays whole and usable.
+///
+/// A closure may call another cache, but all threads must nest two caches in the same order. If one
+/// calls `b` from a closure of `a` while another calls `a` from a closure of `b`, they can deadlock,
+/// as with any two locks.
+///
+/// # Forking
+/// A child process may use and drop a cache that it inherits, if no other thread of the program was
+/// inside a call to it at the `fork`. The sweeper does not count: a fork waits for it. The child has
+/// no sweeper until it builds a cache, so call [`sweep`](Self::sweep) there if that matters.
 #[derive(Clone)]
 pub struct Cache {
     pub(crate) engine: Arc<Engine>,
@@ -50,7 +59,7 @@ pub struct Cache {
 
 impl Cache {
     /// The longest key, in bytes.
-    pub const MAX_KEY_LEN: usize = header::MAX_KEY_LEN;
+    pub const MAX_KEY_LEN: usize = crate::shard::MAX_KEY_LEN;
 
     /// Starts with the default settings: no memory limit, and no expiry.
     pub fn builder() -> Builder {
@@ -96,39 +105,40 @@ impl Cache {
     }
 
     fn get_bytes(&self, key: &[u8]) -> Option<Vec<u8>> {
-        self.read(key, <[u8]>::to_vec)
+        self.engine.read(self.engine.key(key), Access::Get)
     }
 
     /// Replaces the contents of `buffer` with the value, and says whether there was one. A miss
     /// leaves `buffer` empty. It allocates only if `buffer` is too small.
     #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> bool {
-        buffer.clear();
-        self.read(key.as_ref(), |value| buffer.extend_from_slice(value)).is_some()
+        self.engine.read_into(self.engine.key(key.as_ref()), Access::Get, buffer)
     }
 
     /// Lends the value to `look`, with no copy. See [Closures](Self#closures).
     #[inline]
     pub fn view<R>(&self, key: impl AsRef<[u8]>, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        self.read(key.as_ref(), |value| reentry::guard(&self.engine, || look(value)))
+        self.engine
+            .lend_locked(key.as_ref(), Access::Get, |entry| entry.map(|entry| look(entry.value())))
     }
 
-    #[inline(always)]
-    fn read<R>(&self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        let engine = &*self.engine;
-        let key = engine.key(key);
-        engine.with(
-            engine.shard_of(key.hash),
-            #[inline(always)]
-            |shard| {
-                shard.read(
-                    &engine.env,
-                    key,
-                    #[inline(always)]
-                    |value| value.map(look),
-                )
-            },
-        )
+    /// Lends the entry to `look` in the faster way: a small one is copied with no lock, and a large
+    /// one is lent in place. Unlike [`view`](Self::view), it lets threads that read the same small
+    /// value run side by side. See [Closures](Self#closures).
+    ///
+    /// ```
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.set("key", "value")?;
+    /// assert_eq!(cache.read("key", |entry| (entry.value().len(), entry.ttl())), Some((5, None)));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    #[inline]
+    pub fn read<R>(
+        &self,
+        key: impl AsRef<[u8]>,
+        look: impl FnOnce(EntryView<'_>) -> R,
+    ) -> Option<R> {
+        self.engine.lend(self.engine.key(key.as_ref()), Access::Get, |entry| entry.map(look))
     }
 
     /// Removes the entry, and says whether there was a live one.
@@ -140,14 +150,15 @@ impl Cache {
     fn remove_bytes(&self, key: &[u8]) -> bool {
         let engine = &*self.engine;
         let key = engine.key(key);
-        engine.with(engine.shard_of(key.hash), |shard| {
-            let found = shard.find(&engine.env, key);
-            match found {
-                Some(found) => shard.remove(found, Cause::Removed),
-                None => shard.note_missed_removal(key.bytes),
-            }
-            found.is_some()
-        })
+        let mut shard = engine.lock_for_write(key.hash);
+        let now = shard.now(&engine.env);
+        let found = shard.find(&engine.env, key, now);
+        match found {
+            Some(found) => shard.remove(found, Cause::Removed),
+            None => shard.note_missed_removal(key.bytes),
+        }
+        engine.finish_write(shard, 0, key);
+        found.is_some()
     }
 
     /// The number of entries. Expired ones count until a read, a write or a sweep frees them.
@@ -198,8 +209,8 @@ impl Cache {
     /// Changes the memory limit, or with `None` lifts it. Growing loses nothing. Shrinking evicts
     /// in small steps while other calls go on, and returns once the memory is back with the system.
     ///
-    /// The number of shards does not change. So a cache that starts tiny stays short of locks, and
-    /// one that shrinks below 256 KiB a shard may evict before it is 80% full.
+    /// The number of shards does not change, so in a cache that starts tiny, many writers share few
+    /// locks. If it may grow far, build it with the large limit and then lower that.
     ///
     /// ```
     /// # let cache = larder::Cache::builder().build()?;

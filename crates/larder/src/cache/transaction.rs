@@ -5,21 +5,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::Cache;
 use crate::cache::entry::{Entry, Room, Step};
-use crate::engine::{Engine, Few, Locks, reentry};
+use crate::engine::{Engine, Few, Guard, Held, reentry};
 use crate::hash::Fingerprint;
-use crate::shard::Shard;
-use crate::time::Moment;
 
 /// Several locked keys, from [`Cache::transaction`].
 pub struct Transaction<'a> {
     pub(super) engine: &'a Engine,
-    pub(super) locks: Locks<'a>,
+    pub(super) shards: Few<Guard<'a>>,
     pub(super) has_all: bool,
     /// Those that were named, in order. If it has all keys: those used so far.
     keys: Few<Fingerprint>,
     step: Step,
-    /// What a clear took out, and when, for the listener to hear of afterwards.
-    pub(super) cleared: Vec<(Moment, Shard)>,
 }
 
 impl Transaction<'_> {
@@ -36,8 +32,8 @@ impl Transaction<'_> {
             let is_named = self.keys.binary_search(&fingerprint).is_ok();
             assert!(is_named, "a transaction used a key that it did not name");
         }
-        let (shard, locked) = self.locks.shard(self.engine.shard_of(key.hash));
-        Entry::new(self.engine, shard, key, &mut self.step, Room::Around(locked))
+        let room = Room::Transaction(&mut self.keys);
+        Entry::new(self.engine, &mut self.shards, key, &mut self.step, room)
     }
 
     /// The list grows with the number of keys, however often each is used.
@@ -64,9 +60,11 @@ impl Cache {
     ///
     /// Nothing is rolled back: if `change` fails or panics halfway, its writes so far stand.
     ///
-    /// In a full cache, its writes make room in the shards that are not locked. If that is not
-    /// enough, they go over the memory limit until `change` returns, by a third of the limit at
-    /// most; past that they fail with [`Error::OutOfMemory`](crate::Error::OutOfMemory).
+    /// In a full cache, its writes make room as any do, but never evict its own keys. They may take
+    /// a third of the limit from the shards that it has locked. Past that, and once the other
+    /// shards have nothing left to give, they fail with
+    /// [`Error::OutOfMemory`](crate::Error::OutOfMemory). If its own keys outgrow the whole cache,
+    /// they are over the limit until `change` returns.
     ///
     /// ```
     /// use larder::Expiry;
@@ -102,24 +100,23 @@ impl Cache {
         change: impl FnOnce(&mut Transaction<'_>) -> R,
     ) -> R {
         let engine = &*self.engine;
-        let locks = Locks::take(engine, shards);
+        let shards = engine.lock_all(shards);
         let (has_all, keys, step) = (named.is_none(), named.unwrap_or_default(), Step::default());
-        let mut transaction =
-            Transaction { engine, locks, has_all, keys, step, cleared: Vec::new() };
+        let mut transaction = Transaction { engine, shards, has_all, keys, step };
         let result =
             catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
-        let written = transaction.step.written;
-        transaction.locks.release();
-        if !transaction.cleared.is_empty() {
-            for (now, cleared) in transaction.cleared {
-                cleared.tell_cleared(&engine.env, now);
-            }
-            engine.env.pool.shed(0);
+        let Transaction { shards, keys, step, .. } = &mut transaction;
+        let mut untidy = Few::new();
+        shards.for_each(&mut |number, shard| untidy.extend(shard.needs_upkeep().then_some(number)));
+        if !untidy.is_empty() {
+            keys.sort_unstable();
+            untidy
+                .iter()
+                .for_each(|&at| engine.upkeep(at, shards, step.written / untidy.len(), keys));
+            shards.clear();
+            engine.repay(keys);
         }
-        if engine.env.pool.is_pressed() {
-            transaction.keys.sort_unstable();
-            engine.relieve(written, &transaction.keys);
-        }
+        drop(transaction);
         result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -3,40 +3,53 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use crate::shard::metadata::Metadata;
-use crate::shard::{Env, Found, Shard};
+use crate::shard::metadata::{Metadata, Usage};
+use crate::shard::{Env, Found, Header, INDEX_BYTES, Shard};
 use crate::time::Moment;
 
-/// A live entry, lent under its shard's lock.
+/// A live entry, lent to a [closure](crate::Cache#closures).
 #[derive(Clone, Copy)]
 pub struct EntryView<'a> {
-    pub(crate) shard: &'a Shard,
-    pub(crate) env: &'a Env,
-    pub(crate) found: Found,
+    env: &'a Env,
+    header: Header,
+    key: &'a [u8],
+    /// The value, after its metadata if the cache keeps that.
+    stored: &'a [u8],
     /// A moment at which the entry was live, if one is known.
-    pub(crate) now: Option<Moment>,
+    now: Option<Moment>,
 }
 
 impl<'a> EntryView<'a> {
+    #[inline(always)]
     pub(crate) fn new(env: &'a Env, shard: &'a Shard, found: Found) -> Self {
-        Self { shard, env, found, now: None }
+        let (bytes, header) = (shard.entry(found), found.header());
+        Self::of_copy(env, &bytes[header.key()], &bytes[header.value()], header)
+    }
+
+    #[inline(always)]
+    pub(crate) fn of_copy(env: &'a Env, key: &'a [u8], stored: &'a [u8], header: Header) -> Self {
+        Self { env, header, key, stored, now: None }
+    }
+
+    pub(crate) fn at(self, now: Option<Moment>) -> Self {
+        Self { now, ..self }
     }
 
     /// The key.
+    #[inline]
     pub fn key(&self) -> &'a [u8] {
-        self.shard.key(self.found)
+        self.key
     }
 
     /// The value.
+    #[inline]
     pub fn value(&self) -> &'a [u8] {
-        self.shard.value(self.found)
+        if self.env.keeps_usage { &self.stored[Usage::SIZE..] } else { self.stored }
     }
 
     /// How long the entry has left, or `None` if it lasts. Never zero.
     pub fn ttl(&self) -> Option<Duration> {
-        let deadline = self.deadline()?;
-        let now = self.now.unwrap_or_else(|| self.env.time.now());
-        Some(Duration::from_millis(deadline.0.saturating_sub(now.0).max(1)))
+        Some(self.deadline()?.left_at(self.now.unwrap_or_else(|| self.env.time.now())))
     }
 
     /// When the entry expires by the calendar, or `None` if it lasts. A time given as
@@ -47,16 +60,16 @@ impl<'a> EntryView<'a> {
 
     /// `None` unless the cache keeps [metadata](crate::Builder::metadata).
     pub fn metadata(&self) -> Option<Metadata> {
-        Some(Metadata::new(self.shard.usage(self.found)?, self.env.calendar()))
+        self.env.calendar_for_usage().map(|dates| Metadata::new(Usage::read(self.stored), dates))
     }
 
     /// About how many bytes the entry takes, with its header and its share of the index.
     pub fn memory_usage(&self) -> usize {
-        self.found.footprint()
+        self.header.size() + INDEX_BYTES
     }
 
     pub(crate) fn deadline(&self) -> Option<Moment> {
-        Some(self.found.deadline()).filter(|&deadline| deadline != Moment::NEVER)
+        Some(self.header.deadline).filter(|&deadline| deadline != Moment::NEVER)
     }
 }
 

@@ -65,7 +65,7 @@ impl Drop for Watch {
     fn drop(&mut self) {
         let Some(changed) = self.changed.take() else { return };
         let at = self.engine.shard_of(self.engine.key(&self.key).hash);
-        self.engine.glance(at, |shard| shard.unwatch(&self.key, changed));
+        self.engine.lock(at).unwatch(&self.key, changed);
     }
 }
 

@@ -27,20 +27,16 @@ impl Transaction<'_> {
     /// As [`Cache::clear`]. If a listener is to hear of the entries, they count against the memory
     /// limit until it has, which is after the transaction.
     pub fn clear(&mut self) {
-        let env = &self.engine.env;
         for at in self.all_shards() {
-            let cleared = self.locks.shard(at).0.take_all(env);
-            if cleared.has_clear_to_tell() {
-                self.cleared.push((env.time.now(), cleared));
-            }
+            drop(self.engine.take_all(at, &mut self.shards[at]));
         }
-        env.pool.shed(0);
+        self.engine.env.pool.shed(0);
     }
 
     /// As [`Cache::stats`].
     pub fn stats(&mut self) -> Stats {
-        let mut stats = self.engine.blank_stats();
-        self.all_shards().for_each(|at| self.locks.shard(at).0.add_to(&mut stats));
+        let mut stats = self.engine.blank_stats(false);
+        self.all_shards().for_each(|at| self.shards[at].add_to(&mut stats));
         stats
     }
 
@@ -49,7 +45,7 @@ impl Transaction<'_> {
         let engine = self.engine;
         self.all_shards();
         iter::advance(engine, cursor, count, |at, from, wanted| {
-            self.locks.shard(at).0.scan(&engine.env, from, wanted, |shard, found| {
+            crate::shard::scan(&mut self.shards[at], &engine.env, from, wanted, |shard, found| {
                 visit(EntryView::new(&engine.env, shard, found));
                 ControlFlow::Continue(())
             })

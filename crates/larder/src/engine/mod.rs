@@ -1,47 +1,81 @@
-//! The shards behind their locks.
+//! The shards, and how threads share them.
 //!
-//! Locks nest in one order: the turn to wait for room, shards by number, the pool.
+//! Locks nest in one order: shards by number, the turn to evict a large entry, and then the due
+//! tree or the pool. A thread that holds a shard only ever tries for one out of order.
 
-mod board;
-mod locks;
-mod reclaim;
+mod guard;
+mod read;
+mod read_counts;
 pub(crate) mod reentry;
 mod resize;
+mod room;
+mod sweep;
 pub(crate) mod sweeper;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use board::Board;
-pub(crate) use locks::{Few, Locks};
+pub(crate) use guard::{Few, Guard, Held};
+pub(crate) use read::{Access, Located};
+pub(crate) use read_counts::Outcome;
+use read_counts::ReadCounts;
 pub(crate) use resize::MIN_MEMORY;
+pub(crate) use room::{Evictable, Search};
+use room::{Ledger, Precision};
 
 use crate::error::Error;
 use crate::hash::{Hash, Key};
-use crate::memory::{Charge, Claim, Refusal};
+use crate::memory::{Charge, Claim, Demand, Refusal};
 use crate::removal;
-use crate::shard::log::header::{MAX_KEY_LEN, MAX_VALUE_LEN};
-use crate::shard::{Env, Shard};
-use crate::stats::{Counters, Stats};
-use crate::sync::{Mutex, MutexGuard, Padded, lock};
+use crate::shard::{
+    Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Record, Shard, Urgency,
+};
+use crate::stats::Stats;
+use crate::sync::{Padded, SeqLock, store_if_changed};
+use crate::time::Moment;
+use std::sync::atomic::AtomicBool;
+
+/// What a reader needs of a shard. It is apart from the shard, because it changes rarely and so can
+/// stay in every core's cache.
+#[derive(Default)]
+#[repr(align(64))]
+struct View {
+    index: IndexView,
+    policy: PolicyView,
+    /// If not, readers need not ask the time.
+    has_deadlines: AtomicBool,
+}
+
+const _: () = assert!(size_of::<View>() == 64);
 
 pub(crate) struct Engine {
-    shards: Box<[Padded<Mutex<Shard>>]>,
+    shards: Box<[Padded<SeqLock<Shard>>]>,
+    views: Box<[View]>,
     pub env: Env,
     pub default_ttl: Option<Duration>,
-    board: Board,
-    /// Held by the one writer for whom room is being cleared.
-    turn: Padded<Mutex<()>>,
+    pub reads: ReadCounts,
+    ledger: Ledger,
+    room: Padded<room::Shared>,
     _charge: Charge,
+}
+
+/// What a write of `size` bytes demands, once it has been refused `bytes` of room.
+pub(crate) fn demand(bytes: usize, size: usize) -> Demand {
+    Demand { bytes, growth: bytes.min(size + INDEX_BYTES) }
 }
 
 impl Engine {
     pub(crate) fn new(env: Env, default_ttl: Option<Duration>) -> Self {
+        let numbers = || 0..env.shards;
         let shards: Box<[_]> =
-            (0..env.shards).map(|_| Padded(Mutex::new(Shard::new(&env)))).collect();
-        let board = Board::new(env.shards);
+            numbers().map(|at| Padded(SeqLock::new(Shard::new(&env, at)))).collect();
+        let views: Box<[_]> = numbers().map(|_| View::default()).collect();
+        let (ledger, reads) = (Ledger::new(env.shards), ReadCounts::new(&env.pool));
         let mut charge = Charge::new(&env.pool);
-        charge.set(size_of::<Self>() + size_of_val(&*shards) + board.bytes());
-        Self { shards, env, default_ttl, board, turn: Padded::default(), _charge: charge }
+        charge
+            .set(size_of::<Self>() + size_of_val(&*shards) + size_of_val(&*views) + ledger.bytes());
+        let room = Padded::default();
+        Self { shards, views, env, default_ttl, reads, ledger, room, _charge: charge }
     }
 
     #[inline(always)]
@@ -54,46 +88,45 @@ impl Engine {
         hash.shard(self.shards.len())
     }
 
-    /// Runs `step` under a shard's lock.
+    /// Locks the key's shard, having started to fetch what a write will need.
     #[inline(always)]
-    pub(crate) fn with<R>(&self, at: usize, step: impl FnOnce(&mut Shard) -> R) -> R {
-        reentry::check(self);
-        let mut shard = lock(&self.shards[at]);
-        let result = step(&mut shard);
-        self.unlock(at, shard);
-        result
+    pub(crate) fn lock_for_write(&self, hash: Hash) -> Guard<'_> {
+        let number = self.shard_of(hash);
+        let probe = self.views[number].index.probe(self.env.pool.regions(), hash);
+        probe.inspect(|probe| probe.prefetch());
+        if read::FILLS_MISSES.replace(true) {
+            self.prefetch_for_insert(hash);
+        }
+        self.lock(number)
     }
 
-    /// As [`Self::with`], but any news is left to whoever unlocks the shard next.
+    /// Starts to fetch what an insert needs besides the index lines.
     #[inline(always)]
-    pub(crate) fn glance<R>(&self, at: usize, step: impl FnOnce(&mut Shard) -> R) -> R {
-        reentry::check(self);
-        step(&mut lock(&self.shards[at]))
+    fn prefetch_for_insert(&self, hash: Hash) {
+        let number = self.shard_of(hash);
+        self.shards[number].prefetch(Shard::HOT);
+        self.views[number].policy.prefetch(self.env.pool.regions(), hash);
     }
 
+    /// The shard must be locked, with readers kept out.
     #[inline(always)]
-    fn unlock(&self, at: usize, shard: MutexGuard<'_, Shard>) {
+    fn publish_news(&self, number: usize, shard: &mut Shard) {
         if shard.has_news() {
-            self.unlock_with_news(at, shard);
+            self.publish(number, shard, Precision::Usual);
         }
     }
 
     #[cold]
-    fn unlock_with_news(&self, at: usize, mut shard: MutexGuard<'_, Shard>) {
-        shard.tidy(&self.env);
-        self.board.post(at, &mut shard, self.env.pool.limit());
-        let departed = shard.take_departed();
-        drop(shard);
-        if let Some((listener, mut departed)) = self.env.listener.as_ref().zip(departed) {
-            departed.calendar = self.env.calendar_for_usage();
-            removal::announce(listener, departed);
-        }
+    fn publish(&self, number: usize, shard: &mut Shard, precision: Precision) {
+        self.ledger.post(&self.env, number, shard, precision);
+        let view = &self.views[number];
+        shard.publish(&view.index, &view.policy);
+        store_if_changed!(view.has_deadlines, shard.next_expiry(Urgency::Sweep) != Moment::NEVER);
     }
 
     pub(crate) fn presize(&self, entries: usize) -> Result<(), Error> {
         let each = entries / self.shards.len();
-        let presize = |at| self.with(at, |shard| shard.presize(each));
-        Ok((0..self.shards.len()).try_for_each(presize)?)
+        Ok((0..self.shards.len()).try_for_each(|number| self.lock(number).presize(each))?)
     }
 
     #[inline]
@@ -118,109 +151,152 @@ impl Engine {
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
         self.check_lengths(key.bytes.len(), value.len())?;
-        self.write(
-            key,
-            key.bytes.len() + value.len(),
-            #[inline(always)]
-            |shard, claim| shard.set(&self.env, key, value, ttl, claim),
-        )
+        let (mut shard, size) = (self.lock_for_write(key.hash), key.bytes.len() + value.len());
+        shard.prefetch_tail();
+        let now = if ttl.is_some() { self.env.time.now() } else { shard.now(&self.env) };
+        let record =
+            Record { key, value, deadline: ttl.map_or(Moment::NEVER, |ttl| now.after(ttl)) };
+        match shard.set(&self.env, &record, now) {
+            Ok(()) if !shard.needs_upkeep() => Ok(()),
+            result => self.finish_set(shard, &record, size, result),
+        }
     }
 
-    /// Runs a step that stores about `size` bytes, again if it was refused for lack of room.
-    #[inline(always)]
+    #[cold]
+    fn finish_set(
+        &self,
+        shard: Guard<'_>,
+        record: &Record<'_>,
+        size: usize,
+        result: Result<(), Refusal>,
+    ) -> Result<(), Error> {
+        let (env, number) = (&self.env, shard.number());
+        let Err(refusal) = result else {
+            self.finish_write(shard, size, record.key);
+            return Ok(());
+        };
+        self.write_again(shard, record.key, size, refusal, &mut |held, claim| {
+            let shard = held.shard(number).expect("it is held");
+            shard.set_any(env, record, shard.now(env), claim)
+        })
+    }
+
+    /// Runs a step that stores about `size` bytes in the key's shard, again if it was refused for
+    /// lack of room.
     pub(crate) fn write<R>(
         &self,
         key: Key<'_>,
         size: usize,
-        mut step: impl FnMut(&mut Shard, Claim) -> Result<R, Refusal>,
+        attempt: room::Attempt<'_, R>,
     ) -> Result<R, Error> {
-        let first = self.with(
-            self.shard_of(key.hash),
-            #[inline(always)]
-            |shard| step(shard, Claim::Ordinary),
-        );
-        let result = match first {
-            Ok(result) => result,
-            Err(refusal) => self.write_with_room(key, refusal, &mut step)?,
-        };
-        self.relieve_if_pressed(size, key);
-        Ok(result)
-    }
-
-    #[inline(always)]
-    pub(crate) fn relieve_if_pressed(&self, written: usize, key: Key<'_>) {
-        if self.env.pool.is_pressed() {
-            self.relieve_for(written, key);
+        let mut shard = self.lock_for_write(key.hash);
+        match attempt(&mut shard, Claim::Ordinary) {
+            Ok(result) => {
+                self.finish_write(shard, size, key);
+                Ok(result)
+            }
+            Err(refusal) => self.write_again(shard, key, size, refusal, attempt),
         }
     }
 
+    #[cold]
+    fn write_again<R>(
+        &self,
+        shard: Guard<'_>,
+        key: Key<'_>,
+        size: usize,
+        refusal: Refusal,
+        attempt: room::Attempt<'_, R>,
+    ) -> Result<R, Error> {
+        let Refusal::Full(bytes) = refusal else { return Err(refusal.into()) };
+        let pinned = [self.env.hasher.fingerprint(key)];
+        let mut search = Search::new(demand(bytes, size), &pinned);
+        let (shard, result) = self.write_unlocking(shard, &mut search, attempt);
+        self.finish_write(shard, size, key);
+        Ok(result?)
+    }
+
     pub(crate) fn len(&self) -> usize {
-        (0..self.shards.len()).map(|at| self.glance(at, |shard| shard.len())).sum()
+        (0..self.shards.len()).map(|number| self.lock(number).len()).sum()
     }
 
     pub(crate) fn clear(&self) {
-        for at in 0..self.shards.len() {
-            let (now, cleared) =
-                self.with(at, |shard| (self.env.time.now(), shard.take_all(&self.env)));
-            cleared.tell_cleared(&self.env, now);
+        for number in 0..self.shards.len() {
+            let mut shard = self.lock(number);
+            let contents = self.take_all(number, &mut shard);
+            drop(shard);
+            drop(contents);
         }
         self.env.pool.shed(0);
         log::debug!("cleared the cache");
     }
 
-    /// Removes what has expired, a step at a time, for as long as `go_on` says.
-    pub(crate) fn sweep(&self, go_on: impl Fn() -> bool) -> usize {
-        let (now, mut removed) = (self.env.time.now(), 0);
-        let mut cursors = vec![0; self.shards.len()];
-        self.in_turns(&go_on, |at, shard| {
-            let before = shard.len();
-            let next = shard.sweep(&self.env, now, cursors[at]);
-            removed += before - shard.len();
-            next.map(|next| cursors[at] = next).is_some()
+    /// Empties a locked shard. Its memory goes back to the pool when the result is dropped, or if
+    /// the listener is to hear of the entries, once it has.
+    pub(crate) fn take_all(&self, number: usize, shard: &mut Shard) -> Option<Contents<'_>> {
+        let env = &self.env;
+        let Some(listener) = env.listener.clone().filter(|_| shard.has_clear_to_tell()) else {
+            let shard = Some(shard.take_all(env, number));
+            self.room.releasing.fetch_add(1, Relaxed);
+            return Some(Contents { engine: self, shard });
+        };
+        let (now, calendar, pool) = (env.time.now(), env.calendar_for_usage(), env.pool.clone());
+        let contents = shard.take_all(env, number);
+        removal::defer(move || {
+            contents.tell_cleared(&listener, now, calendar);
+            drop(contents);
+            pool.shed(0);
         });
-        self.compact_idle(&go_on);
-        self.shrink_records(go_on);
-        // Enough stays to absorb the usual ebb and flow without a call to the system.
-        self.env.pool.shed(self.env.pool.used() / 8 + (2 << 20));
-        if removed > 0 {
-            log::debug!("swept {removed} expired entries");
-        }
-        removed
+        None
     }
 
-    /// Runs `step` on each shard until it returns false there. The shards take turns, because a
-    /// thread that locks one again at once keeps out those that wait for it.
-    fn in_turns(&self, go_on: impl Fn() -> bool, mut step: impl FnMut(usize, &mut Shard) -> bool) {
+    /// Runs `step` on each shard until it returns false there. The shards take turns, so that none
+    /// is held for long.
+    fn in_turns(&self, go_on: impl Fn() -> bool, mut step: impl FnMut(&mut Guard<'_>) -> bool) {
         let mut unfinished: Vec<_> = (0..self.shards.len()).collect();
         while !unfinished.is_empty() {
-            unfinished.retain(|&at| go_on() && self.with(at, |shard| step(at, shard)));
+            unfinished.retain(|&number| go_on() && step(&mut self.lock(number)));
+            self.repay(&[]);
         }
     }
 
-    /// To which each shard is yet to be added.
-    pub(crate) fn blank_stats(&self) -> Stats {
-        Stats::new(self.env.pool.used(), self.max_memory())
+    /// The counts that are in no shard. With `reset`, each read is in this result or the next.
+    pub(crate) fn blank_stats(&self, reset: bool) -> Stats {
+        let mut stats = Stats::new(self.env.pool.used(), self.max_memory());
+        [stats.hits, stats.misses] = self.reads.totals(reset);
+        stats
     }
 
     /// With `reset`, each event is counted in this result or the next, and never in both.
     pub(crate) fn stats(&self, reset: bool) -> Stats {
-        let mut stats = self.blank_stats();
-        for at in 0..self.shards.len() {
-            self.glance(at, |shard| {
-                shard.add_to(&mut stats);
-                if reset {
-                    shard.counters = Counters::default();
-                }
-            });
+        reentry::check(self);
+        let mut stats = self.blank_stats(reset);
+        for number in 0..self.shards.len() {
+            let mut shard = self.lock(number);
+            shard.add_to(&mut stats);
+            if reset {
+                shard.reset_counts();
+            }
         }
         stats
     }
 
     #[cfg(test)]
     pub(crate) fn validate(&self) {
-        for at in 0..self.shards.len() {
-            self.glance(at, |shard| shard.validate(&self.env));
-        }
+        (0..self.shards.len()).for_each(|number| self.lock(number).validate(&self.env));
         assert!(self.env.pool.used() <= self.env.pool.limit());
+    }
+}
+
+/// What a clear took out of a shard. While it lives, writers wait for its memory and do not evict.
+pub(crate) struct Contents<'a> {
+    engine: &'a Engine,
+    shard: Option<Shard>,
+}
+
+impl Drop for Contents<'_> {
+    fn drop(&mut self) {
+        self.shard = None;
+        self.engine.room.releasing.fetch_sub(1, Relaxed);
     }
 }

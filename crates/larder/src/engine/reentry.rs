@@ -5,6 +5,7 @@
 use std::cell::Cell;
 
 use super::Engine;
+use crate::removal::Deferral;
 
 /// Closures of different caches may nest this deep and still be watched.
 const WATCHED: usize = 8;
@@ -27,7 +28,7 @@ fn identity(engine: &Engine) -> usize {
 }
 
 #[inline(always)]
-pub(super) fn check(engine: &Engine) {
+pub(crate) fn check(engine: &Engine) {
     if INSIDE.with(|inside| inside.depth.get()) > 0 {
         check_nested(engine);
     }
@@ -45,7 +46,8 @@ fn check_nested(engine: &Engine) {
     );
 }
 
-/// Runs a caller's closure while a lock of `engine` is held.
+/// Runs a caller's closure while a lock of `engine` is held, or could be for another entry. The
+/// closure meets the same rules either way.
 #[inline(always)]
 pub(crate) fn guard<R>(engine: &Engine, closure: impl FnOnce() -> R) -> R {
     struct Leave(usize);
@@ -57,6 +59,7 @@ pub(crate) fn guard<R>(engine: &Engine, closure: impl FnOnce() -> R) -> R {
         }
     }
 
+    let _deferral = Deferral::start();
     let _leave = INSIDE.with(|inside| {
         let depth = inside.depth.replace(inside.depth.get() + 1);
         if let Some(held) = inside.engines.get(depth) {

@@ -1,44 +1,74 @@
 //! Changing the memory limit.
 
+use super::room::Precision;
 use super::{Engine, reentry};
 use crate::error::Error;
+use crate::memory::Pool;
 
 pub(crate) const MIN_MEMORY: usize = 1 << 20;
-/// What a shard needs for its own records, one small table and its open segments.
-const MIN_SHARE: usize = 16 << 10;
+/// What a shard needs for its own records, a small table and a few segments.
+const SMALLEST_SHARE: usize = 16 << 10;
+
+/// If a hasher or clock ends a shrink halfway, the limit stays where it has got to.
+struct StopOnPanic<'a>(&'a Pool);
+
+impl Drop for StopOnPanic<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.set_target(self.0.limit());
+        }
+    }
+}
 
 impl Engine {
-    /// The limit comes down in steps that fit between the high-water mark and the ceiling, so that
-    /// other writers never have to wait for room.
+    /// The limit follows use down, a small step at a time, so other writers never find the pool far
+    /// over it, and each waits for one step at most.
     pub(crate) fn set_limit(&self, limit: usize) -> Result<(), Error> {
         reentry::check(self);
-        if limit < MIN_MEMORY.max(MIN_SHARE * self.shards.len()) {
+        if limit < MIN_MEMORY.max(SMALLEST_SHARE * self.shards.len()) {
             let requirement = "at least 1 MiB, and 16 KiB for each shard";
             return Err(Error::InvalidSetting { setting: "max_memory", requirement });
         }
         let pool = &self.env.pool;
-        pool.aim_for(limit);
+        pool.set_target(limit);
+        let _stop = StopOnPanic(pool);
         // An index that was built ahead of its entries keeps to its 3% of the limit.
-        let spare_index = limit / 32 / self.shards.len();
-        self.in_turns(|| true, |_, shard| shard.trim_index(spare_index));
-        let mut tidied_at = usize::MAX;
-        while pool.tighten() {
-            if pool.limit() < tidied_at / 8 * 7 {
-                tidied_at = pool.limit();
-                self.shrink_records(|| true);
+        self.in_turns(
+            || true,
+            |shard| {
+                self.publish(shard.number(), shard, Precision::Exact);
+                shard.index_bytes() > self.env.share() / 32 && shard.shrink_tables(&self.env, false)
+            },
+        );
+        let (mut excess, mut packed_at) = (pool.lower_limit(0), usize::MAX);
+        while excess > 0 {
+            let step = excess.min(pool.limit() / 256);
+            excess = pool.lower_limit(if self.make_room(step, &[]) { 0 } else { step });
+            if pool.limit() < packed_at / 2 || excess == 0 {
+                packed_at = pool.limit();
+                self.defragment();
             }
-            self.relieve_fully();
         }
-        self.shrink_records(|| true);
+        self.repay(&[]);
         log::debug!("the memory limit is now {:?}", self.max_memory());
         Ok(())
     }
 
-    pub(crate) fn max_memory(&self) -> Option<usize> {
-        Some(self.env.pool.limit()).filter(|&limit| limit != usize::MAX)
+    /// Moves what has survived a shrink together, if it is scattered.
+    fn defragment(&self) {
+        let (pool, mut parts) = (&self.env.pool, vec![None; self.shards.len()]);
+        if pool.fragmented() > pool.limit() / 32 {
+            self.in_turns(
+                || true,
+                |shard| {
+                    let left = parts[shard.number()].get_or_insert_with(|| shard.parts());
+                    shard.defragment(&self.env, left).is_some()
+                },
+            );
+        }
     }
 
-    pub(super) fn shrink_records(&self, go_on: impl Fn() -> bool) {
-        self.in_turns(go_on, |_, shard| shard.shrink_records(&self.env));
+    pub(crate) fn max_memory(&self) -> Option<usize> {
+        Some(self.env.pool.limit()).filter(|&limit| limit != usize::MAX)
     }
 }

@@ -5,10 +5,10 @@ pub(crate) mod flight;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
 
-use crate::Cache;
 use crate::hash::Key;
 use crate::loading::flight::{Flight, Outcome};
 use crate::time::Expiry;
+use crate::{Cache, Cause, EntryView};
 
 /// The caller who loads. However it ends, the others are let go.
 struct Leader<'a> {
@@ -22,7 +22,7 @@ impl Drop for Leader<'_> {
     fn drop(&mut self) {
         let engine = &*self.cache.engine;
         let at = engine.shard_of(self.key.hash);
-        engine.glance(at, |shard| shard.end_load(self.key.bytes, &self.flight));
+        engine.lock(at).end_load(self.key.bytes, &self.flight);
         self.flight.land(self.outcome.take());
     }
 }
@@ -100,13 +100,18 @@ impl Cache {
         let engine = &*self.engine;
         let key = engine.key(key);
         let mut leader = loop {
-            // A listener must not run between joining and leading: it might load this key.
-            let joined = engine.glance(engine.shard_of(key.hash), |shard| {
-                match shard.find(&engine.env, key) {
-                    Some(found) => Err(shard.value(found).to_vec()),
+            let joined = {
+                let mut shard = engine.lock(engine.shard_of(key.hash));
+                match shard.find_any(&engine.env, key) {
+                    // A listener must not run between joining and leading: it might load this key.
+                    Some(found) if engine.env.time.has_reached(found.deadline()) => {
+                        shard.remove(found, Cause::Expired);
+                        continue;
+                    }
+                    Some(found) => Err(EntryView::new(&engine.env, &shard, found).value().to_vec()),
                     None => Ok(shard.join_load(key.bytes)),
                 }
-            });
+            };
             let flight = match joined {
                 Err(value) => return Ok(value),
                 Ok((flight, true)) => break Leader { cache: self, key, flight, outcome: None },
@@ -129,7 +134,10 @@ impl Cache {
         if let Err(error) = stored {
             log::warn!("a loaded value was not stored: {error}");
         }
-        leader.outcome = Some(value.as_slice().into());
+        engine.lock(engine.shard_of(key.hash)).end_load(key.bytes, &leader.flight);
+        // No one can join now, and the value is copied only for those who have.
+        let has_waiters = Arc::strong_count(&leader.flight) > 1;
+        leader.outcome = has_waiters.then(|| value.as_slice().into());
         Ok(value)
     }
 }

@@ -1,225 +1,201 @@
-//! Carves spans out of mappings, and knows how much of them is resident.
+//! Hands out runs of addresses, maps regions as they are needed, and knows what is resident.
 //!
-//! Address space is plentiful and memory is not. So a span that fits in no warm hole is taken from
-//! untouched addresses, and the pool pays for it by discarding idle pages elsewhere: nothing has to
-//! move to make a large value contiguous.
+//! Address space is plentiful and memory is not. So a request that fits in no resident hole is
+//! given untouched addresses, and the pool pays for them by discarding idle pages elsewhere:
+//! nothing has to move to make a large value contiguous.
 
-use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::ops::{Range, RangeInclusive};
 
-use super::UNIT;
-use super::chunk::{CHUNK, Chunk, Free, Offer, UNITS};
-use super::max_tree::MaxTree;
-use super::os::{self, HUGE_PAGE, Mapping};
+use super::bitmap::{BLOCK_UNITS, Free};
+use super::os::{HUGE_PAGE, Mapping};
+use super::space::{Space, Usage};
+use super::{Address, Regions, UNIT};
 
-/// A longer span has a mapping to itself.
-pub(super) const LARGEST_SHARED: usize = CHUNK / 2;
+/// A hole is used whole if less than this many units would be left of it.
+const SLIVER: usize = 1536 / UNIT;
+/// A smaller cache would notice the memory of a huge page that is touched before it is needed.
+const RESIDENT_TO_LOOK_AHEAD: usize = 128 << 20;
+/// Address space that a new region must leave to the rest of the program.
+const LEFT_FOR_OTHERS: usize = 24 << 20;
 
-/// A warm hole is used whole if less than this many units would be left of it.
-const SLIVER: usize = 4096 / UNIT;
-
-/// A smaller cache would notice the memory of a page that is touched before it is needed.
-const CHUNKS_TO_LOOK_AHEAD: usize = 16;
-
-const RECORDS: usize = size_of::<Chunk>() + size_of::<Region>() + size_of::<Mapping>();
-
-pub(super) struct Span {
-    pub start: *mut u8,
-    pub len: usize,
-    pub region: u32,
+/// Which hole a request prefers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Placement {
+    /// One that needs no page fault.
+    Resident,
+    /// The lowest, which packs extents together.
+    Lowest,
 }
 
-/// The huge page that a growing cache will need next. Its first touch can take milliseconds.
-pub(crate) struct NextPage {
-    mapping: Weak<Mapping>,
-    offset: usize,
-}
-
-impl NextPage {
-    pub(crate) fn touch(self) {
-        self.mapping.upgrade().inspect(|mapping| mapping.touch(self.offset));
-    }
-}
-
-struct Region {
-    mapping: Arc<Mapping>,
-    /// `None` if one span has the whole mapping.
-    chunk: Option<Box<Chunk>>,
-    offer: Offer,
-    huge: bool,
-    /// The bytes that spans, or a [`NextPage`], have reached.
-    reached: usize,
-}
-
-impl Region {
-    fn new(mapping: Mapping, chunk: Option<Box<Chunk>>, huge: bool) -> Self {
-        Self { mapping: Arc::new(mapping), chunk, offer: Offer::default(), huge, reached: 0 }
-    }
-}
-
-#[derive(Default)]
 pub(super) struct Arena {
-    regions: Vec<Option<Region>>,
-    vacant: Vec<usize>,
-    longest_free: MaxTree,
-    longest_warm: MaxTree,
-    idle: MaxTree,
-    chunks: usize,
-    resident_units: usize,
-    idle_units: usize,
+    /// How many blocks each region has. Zero until it is mapped.
+    blocks: [u32; Address::REGIONS],
+    /// `None` while all of a region is free and not resident.
+    spaces: [Option<Box<Space>>; Address::REGIONS],
+    /// Units in a system page.
+    page: usize,
+    /// The huge page that a growing cache will need next.
+    next_page: Option<Address>,
+}
+
+/// The region of an address, and the units from there.
+fn split(address: Address, len: usize) -> (usize, Range<usize>) {
+    let region = address.region();
+    let start = address.offset_from(Address::of_region(region));
+    (region, start / UNIT..(start + len).div_ceil(UNIT))
 }
 
 impl Arena {
-    /// Bytes of memory held, the arena's own records included.
-    pub(super) fn resident(&self) -> usize {
-        self.resident_units * UNIT + self.chunks * RECORDS
+    pub(super) fn new(page_size: usize) -> Self {
+        let (blocks, spaces) = Default::default();
+        Self { blocks, spaces, page: page_size / UNIT, next_page: None }
     }
 
-    /// The part of [`Self::resident`] that [`Self::discard`] can free.
-    pub(super) fn idle(&self) -> usize {
-        self.idle_units * UNIT
+    pub(super) fn usage(&self) -> Usage {
+        let each = self.spaces.iter().flatten().map(|space| space.usage());
+        each.fold(Usage::default(), |sum, usage| Usage {
+            resident: sum.resident + usage.resident,
+            idle: sum.idle + usage.idle,
+            taken: sum.taken + usage.taken,
+        })
     }
 
-    /// Takes `best` bytes, or as few as `least` to fill a warm hole. `spare` is how far residency
-    /// may grow. `None` if the system refuses.
-    pub(super) fn take(&mut self, least: usize, best: usize, spare: usize) -> Option<Span> {
-        if best > LARGEST_SHARED {
-            return self.take_alone(best);
+    /// The length of each region, in bytes.
+    pub(super) fn mapped(&self) -> impl Iterator<Item = usize> {
+        self.blocks.into_iter().map(|blocks| blocks as usize * HUGE_PAGE)
+    }
+
+    pub(super) fn could_map_more() -> bool {
+        Mapping::new(2 * LEFT_FOR_OTHERS).is_some()
+    }
+
+    /// Takes the largest of `sizes`, or any of them that fills a resident hole. The pages are not
+    /// yet committed. `None` if the system refuses.
+    pub(super) fn take(
+        &mut self,
+        regions: &Regions,
+        sizes: RangeInclusive<usize>,
+        placement: Placement,
+    ) -> Option<(Address, usize)> {
+        let (least, best) = (sizes.start().div_ceil(UNIT), sizes.end().div_ceil(UNIT));
+        let resident = (placement == Placement::Resident).then(|| self.resident_hole(least, best));
+        let (region, units) = resident.flatten().or_else(|| {
+            let (region, start) = self.lowest_hole(best).or_else(|| self.map(regions, best))?;
+            Some((region, start..start + best))
+        })?;
+        if self.spaces[region].is_none() {
+            let space = Space::new(region, self.blocks[region] as usize, self.page)?;
+            self.spaces[region] = Some(Box::new(space));
         }
-        let (least, best) = (least.div_ceil(UNIT), best.div_ceil(UNIT));
-        let (id, units) = if let Some(id) = self.longest_warm.first(least) {
-            let hole = self.hole(id, Free::Warm, least);
-            let whole = least < best && hole.len() < best + SLIVER;
-            (id, if whole { hole } else { hole.start..hole.start + best })
-        } else {
-            let id = match self.longest_free.first(best) {
-                Some(id) => id,
-                None => self.add_chunk(spare)?,
-            };
-            let start = self.hole(id, Free::Any, best).start;
-            (id, start..start + best)
+        self.edit(regions, region, |space| space.take(regions, units.clone()));
+        Some((Address::of_region(region) + units.start * UNIT, units.len() * UNIT))
+    }
+
+    fn resident_hole(&self, least: usize, best: usize) -> Option<(usize, Range<usize>)> {
+        self.spaces.iter().enumerate().find_map(|(region, space)| {
+            let space = space.as_ref()?;
+            let start = space.first_fit(Free::Resident, least)?;
+            let hole = if least < best { space.hole_len(start, best + SLIVER) } else { best };
+            Some((region, start..start + if hole < best + SLIVER { hole } else { best }))
+        })
+    }
+
+    fn lowest_hole(&self, units: usize) -> Option<(usize, usize)> {
+        self.spaces.iter().enumerate().find_map(|(region, space)| match space {
+            Some(space) => Some((region, space.first_fit(Free::Any, units)?)),
+            None => (self.blocks[region] as usize * BLOCK_UNITS >= units).then_some((region, 0)),
+        })
+    }
+
+    /// Maps the smallest new region that can hold `units`. Under a limit on address space, it
+    /// settles for a part of the region.
+    fn map(&mut self, regions: &Regions, units: usize) -> Option<(usize, usize)> {
+        let needed = (units * UNIT).next_multiple_of(HUGE_PAGE);
+        let most = |region| usize::try_from(Address::of_region(region).bits()).unwrap_or(1 << 30);
+        let region =
+            (0..Address::REGIONS).find(|&at| self.blocks[at] == 0 && most(at) >= needed)?;
+        let mut len = most(region);
+        loop {
+            let headroom = Mapping::new(LEFT_FOR_OTHERS);
+            if headroom.is_some() && regions.map(region, len) {
+                self.blocks[region] = (len / HUGE_PAGE) as u32;
+                return Some((region, 0));
+            } else if len == needed {
+                return None;
+            }
+            len = (len / 4 * 3 / HUGE_PAGE * HUGE_PAGE).max(needed);
+        }
+    }
+
+    /// Counts these bytes' pages as resident. Residency may grow by `spare` bytes in all.
+    pub(super) fn commit(&mut self, regions: &Regions, address: Address, len: usize, spare: usize) {
+        let (region, units) = split(address, len);
+        let huge = self.edit(regions, region, |space| space.commit(regions, units, spare));
+        let next = match huge {
+            Some(block) => block + 1,
+            None => {
+                address.offset_from(Address::of_region(region)).saturating_add(len) / HUGE_PAGE + 1
+            }
         };
-        self.change(id, |chunk| chunk.take(units.clone()));
-        let start = self.region(id).mapping.at(units.start * UNIT);
-        Some(Span { start, len: units.len() * UNIT, region: id as u32 })
-    }
-
-    /// The page after `span`, if `span` is the first in its own. It may lie in a new chunk.
-    pub(super) fn look_ahead(&mut self, span: &Span, spare: usize) -> Option<NextPage> {
-        let (mut id, is_large) = (span.region as usize, self.chunks >= CHUNKS_TO_LOOK_AHEAD);
-        let region = self.region(id);
-        let end = span.start.addr() + span.len - region.mapping.at(0).addr();
-        let mut offset = end.next_multiple_of(HUGE_PAGE);
-        if !is_large || !region.huge || region.chunk.is_none() || offset < region.reached {
-            return None;
+        // The next block is untouched only while the cache grows into new addresses.
+        if spare >= len + 2 * HUGE_PAGE
+            && self.usage().resident >= RESIDENT_TO_LOOK_AHEAD
+            && self.edit(regions, region, |space| space.commit_ahead(regions, next))
+        {
+            self.next_page = Some(Address::of_region(region) + next * HUGE_PAGE);
         }
-        region.reached = offset + HUGE_PAGE;
-        if offset == CHUNK {
-            (spare >= CHUNK + RECORDS).then_some(())?;
-            (id, offset) = (self.add_chunk(spare)?, 0);
-            self.change(id, |_| ());
+    }
+
+    pub(super) fn take_next_page(&mut self) -> Option<Address> {
+        self.next_page.take()
+    }
+
+    /// Whether the huge page at `address` counts as resident.
+    pub(super) fn is_resident(&self, address: Address) -> bool {
+        let (region, units) = split(address, 0);
+        let space = self.spaces[region].as_ref();
+        space.is_some_and(|space| space.is_wholly_resident(units.start / BLOCK_UNITS))
+    }
+
+    pub(super) fn give_back(&mut self, regions: &Regions, address: Address, len: usize) {
+        let (region, units) = split(address, len);
+        self.edit(regions, region, |space| space.give_back(regions, units));
+    }
+
+    /// Gives back the pages of bytes that were just taken, until they are committed.
+    pub(super) fn discard(&mut self, regions: &Regions, address: Address, len: usize) {
+        let (region, units) = split(address, len);
+        self.edit(regions, region, |space| space.discard(regions, units));
+    }
+
+    /// Gives back one run of idle pages, of about `wanted` bytes at most. False if there is none.
+    pub(super) fn discard_idle(&mut self, regions: &Regions, wanted: usize) -> bool {
+        let has_idle =
+            |space: &Option<Box<Space>>| space.as_ref().is_some_and(|s| s.usage().idle > 0);
+        self.spaces.iter().rposition(has_idle).is_some_and(|region| {
+            self.edit(regions, region, |space| space.discard_idle(regions, wanted.div_ceil(UNIT)))
+        })
+    }
+
+    /// The free bytes that share a page with these, and so count as used.
+    pub(super) fn stranded_beside(&self, address: Address, len: usize) -> usize {
+        let (region, units) = split(address, len);
+        self.spaces[region].as_ref().map_or(0, |space| space.stranded_beside(units) * UNIT)
+    }
+
+    /// Whether these bytes would fit in an earlier region.
+    pub(super) fn fits_earlier(&self, address: Address, len: usize) -> bool {
+        let (region, units) = split(address, len);
+        self.lowest_hole(units.len()).is_some_and(|(earlier, _)| earlier < region)
+    }
+
+    fn edit<R>(&mut self, regions: &Regions, at: usize, change: impl FnOnce(&mut Space) -> R) -> R {
+        let space = self.spaces[at].as_mut().expect("the region is in use");
+        let result = change(space);
+        if space.is_untouched() {
+            space.reset_advice(regions);
+            self.spaces[at] = None;
         }
-        Some(NextPage { mapping: Arc::downgrade(&self.region(id).mapping), offset })
-    }
-
-    /// Returns a mapping that is no longer needed, for the caller to drop outside its lock.
-    pub(super) fn give_back(&mut self, span: &Span) -> Option<Arc<Mapping>> {
-        let id = span.region as usize;
-        let region = self.region(id);
-        if region.chunk.is_none() {
-            return Some(self.remove(id));
-        }
-        let first = (span.start.addr() - region.mapping.at(0).addr()) / UNIT;
-        self.change(id, |chunk| chunk.give_back(first..first + span.len / UNIT));
-        None
-    }
-
-    /// Returns one run of idle pages to the system, of about `wanted` bytes at most. False if there
-    /// is none.
-    pub(super) fn discard(&mut self, wanted: usize) -> bool {
-        let Some(id) = self.idle.last(1) else { return false };
-        let units = self.change(id, |chunk| chunk.evacuate(wanted.div_ceil(UNIT)));
-        let units = units.expect("the chunk has idle pages");
-        let region = self.region(id);
-        if region.offer.resident == 0 {
-            self.remove(id);
-            return true;
-        }
-        // Otherwise the kernel would fill the hole again, to make a huge page of it.
-        if std::mem::take(&mut region.huge) {
-            region.mapping.use_huge_pages(false);
-        }
-        region.mapping.discard(units.start * UNIT..units.end * UNIT);
-        true
-    }
-
-    fn take_alone(&mut self, len: usize) -> Option<Span> {
-        let len = len.next_multiple_of(os::page_size());
-        let mapping = Mapping::new(len, true)?;
-        let start = mapping.at(0);
-        let id = self.add(Region::new(mapping, None, true))?;
-        self.record(id, Offer { resident: len / UNIT, ..Offer::default() });
-        Some(Span { start, len, region: id as u32 })
-    }
-
-    /// One touch makes a whole huge page resident, so a chunk of them counts as resident from the
-    /// start. The first chunk has small pages, to keep a small cache small.
-    fn add_chunk(&mut self, spare: usize) -> Option<usize> {
-        let huge = self.chunks > 0 && spare >= CHUNK + RECORDS;
-        let mapping = Mapping::new(CHUNK, huge)?;
-        let chunk = Some(Box::new(Chunk::new(os::page_size(), huge)));
-        let id = self.add(Region::new(mapping, chunk, huge))?;
-        self.chunks += 1;
-        Some(id)
-    }
-
-    fn add(&mut self, region: Region) -> Option<usize> {
-        if let Some(id) = self.vacant.pop() {
-            self.regions[id] = Some(region);
-            return Some(id);
-        }
-        self.regions.try_reserve(1).ok()?;
-        self.vacant.try_reserve(self.regions.capacity()).ok()?;
-        self.regions.push(Some(region));
-        Some(self.regions.len() - 1)
-    }
-
-    fn remove(&mut self, id: usize) -> Arc<Mapping> {
-        self.record(id, Offer::default());
-        let region = self.regions[id].take().expect("the region exists");
-        self.chunks -= usize::from(region.chunk.is_some());
-        self.vacant.push(id);
-        region.mapping
-    }
-
-    fn region(&mut self, id: usize) -> &mut Region {
-        self.regions[id].as_mut().expect("the region exists")
-    }
-
-    fn chunk(&mut self, id: usize) -> &mut Chunk {
-        self.region(id).chunk.as_mut().expect("the region is shared")
-    }
-
-    fn hole(&mut self, id: usize, kind: Free, units: usize) -> Range<usize> {
-        let hole = self.chunk(id).runs(kind).find(|run| run.len() >= units);
-        hole.expect("the chunk offered such a hole")
-    }
-
-    fn change<R>(&mut self, id: usize, edit: impl FnOnce(&mut Chunk) -> R) -> R {
-        let chunk = self.chunk(id);
-        let result = edit(chunk);
-        let offer = chunk.offer();
-        self.record(id, offer);
         result
-    }
-
-    fn record(&mut self, id: usize, offer: Offer) {
-        const { assert!(UNITS <= u16::MAX as usize) };
-        let old = std::mem::replace(&mut self.region(id).offer, offer);
-        self.resident_units = self.resident_units + offer.resident - old.resident;
-        self.idle_units = self.idle_units + offer.idle - old.idle;
-        self.longest_free.set(id, offer.longest_free as u16);
-        self.longest_warm.set(id, offer.longest_warm as u16);
-        self.idle.set(id, offer.idle as u16);
     }
 }

@@ -1,12 +1,23 @@
-//! Memory from the system, and the processor's help in reading it. All `unsafe` code is below here.
+//! Memory from the system, and safe ways to share it. All `unsafe` code is below here.
+//!
+//! Three rules make it sound for readers to look at memory that they have not locked:
+//!
+//! 1. An address stays readable until the [`Pool`] is dropped, whether it is in use or not.
+//! 2. Every write is made of atomic byte stores, by the one owner of an [`Extent`]. No `&mut [u8]`
+//!    ever points into the pool.
+//! 3. Anyone but the owner reads through a [`Window`], with atomic byte loads.
+//!
+//! So a read through a window is never a data race, though it may see stale or mixed bytes. It is
+//! for the shard's sequence lock to say whether they mean anything.
 
+mod address;
 mod arena;
-mod chunk;
+mod bitmap;
+mod charge;
 #[allow(unsafe_code)]
 pub(crate) mod cpu;
 #[allow(unsafe_code)]
 mod extent;
-mod max_tree;
 #[cfg(not(larder_shuttle))]
 #[allow(unsafe_code)]
 pub(crate) mod mutex;
@@ -14,12 +25,17 @@ pub(crate) mod mutex;
 pub(crate) mod os;
 mod pool;
 #[allow(unsafe_code)]
-mod shelf;
+mod regions;
+mod run_tree;
+mod space;
 
-pub(crate) use arena::NextPage;
-pub(crate) use extent::{Extent, Line};
-pub(crate) use pool::{Charge, Claim, Pool, Refusal};
-pub(crate) use shelf::Shelf;
+pub(crate) use address::Address;
+pub(crate) use charge::Charge;
+pub(crate) use extent::{Extent, Line, Lines};
+pub(crate) use pool::{Claim, Demand, NextPage, Pool, Refusal, Request, Ticket};
+pub(crate) use regions::{Regions, Window};
 
 /// Extents begin and end on multiples of this many bytes.
-pub(crate) const UNIT: usize = 512;
+pub(crate) const UNIT: usize = 256;
+/// The size of a cache line.
+pub(crate) const LINE: usize = 64;

@@ -1,33 +1,31 @@
 //! The budget that all shards draw on.
 //!
-//! ```text
-//! 0 ............ high water ..... ceiling ..... limit
-//!                ^ writes start   ^ writes wait  ^ reclaiming may use this last stretch
-//!                  to reclaim       for room       to copy what it keeps
-//! ```
+//! Memory counts as used if it is resident and cannot go back to the system. Requests are refused
+//! at a ceiling just under the limit. The margin is for bookkeeping that cannot be refused.
 
-use std::ops::RangeInclusive;
-use std::sync::{Arc, OnceLock};
+use std::ops::{Range, RangeInclusive};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::fence;
+use std::sync::{Arc, OnceLock, Weak};
 
 use smallvec::SmallVec;
 
-use super::Extent;
-use super::arena::{Arena, NextPage, Span};
-use super::chunk::CHUNK;
-use crate::sync::atomic::Ordering::Relaxed;
-use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use super::arena::{Arena, Placement};
+use super::os::{self, HUGE_PAGE};
+use super::{Address, Extent, Regions, UNIT};
+use crate::sync::atomic::{AtomicIsize, AtomicUsize};
 use crate::sync::{Mutex, MutexGuard, Padded, lock};
 
 /// How strong a request for memory is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Claim {
-    /// Refused above the high-water mark, so that it never causes an eviction.
-    Spare,
-    /// Refused above the ceiling, or if it would take room that is being cleared for another.
+    /// Refused above the ceiling, or if it would take the room that a writer is waiting for.
     Ordinary,
-    /// From the writer for whom room is being cleared. Refused above the ceiling.
-    Awaited,
-    /// From a caller who cannot wait, and who will reclaim afterwards.
+    /// From a writer whose turn it is. Refused above the ceiling. Success ends the wait of the
+    /// ticket with this number.
+    Priority(usize),
+    /// From a caller who will make room afterwards. Only the system can refuse it.
     Overdraft,
 }
 
@@ -39,185 +37,344 @@ pub(crate) enum Refusal {
     System(usize),
 }
 
-pub(crate) struct Pool {
-    state: Padded<Mutex<State>>,
-    stamp: Padded<AtomicU64>,
-    /// Read by every write, and changed only when the high-water mark is crossed.
-    pressed: AtomicBool,
-    limit: AtomicUsize,
-    toucher: OnceLock<Box<Toucher>>,
+pub(crate) struct Request<'a> {
+    /// The largest is preferred, but any will do that fills a hole.
+    pub sizes: RangeInclusive<usize>,
+    pub claim: Claim,
+    /// An extent that the caller releases as it fills the new one. The two count as one.
+    pub replaces: Option<&'a Extent>,
 }
 
-type Toucher = dyn Fn(NextPage) + Send + Sync + std::panic::RefUnwindSafe + std::panic::UnwindSafe;
+/// What a writer is waiting for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Demand {
+    /// Room in the pool.
+    pub bytes: usize,
+    /// How many more bytes will be live after its write.
+    pub growth: usize,
+}
 
+/// The figures that writers read without the lock. They change only when the pool does.
 #[derive(Default)]
+struct Gauges {
+    /// The ceiling, less what is used.
+    room: AtomicIsize,
+    /// The demand of the first writer in the queue.
+    awaited_bytes: AtomicUsize,
+    awaited_growth: AtomicUsize,
+    first_ticket: AtomicUsize,
+}
+
+pub(crate) struct Pool {
+    regions: Regions,
+    limit: AtomicUsize,
+    capacity: AtomicUsize,
+    on_next_page: OnceLock<Box<OnNextPage>>,
+    gauges: Padded<Gauges>,
+    state: Padded<Mutex<State>>,
+}
+
+type OnNextPage = dyn Fn(NextPage) + Send + Sync + RefUnwindSafe + UnwindSafe;
+
 struct State {
     arena: Arena,
     limit: usize,
     /// Below `limit` while the pool is shrinking.
     target: usize,
+    /// What is left of the limit if the system has refused to map more.
+    granted: usize,
     /// Bookkeeping on the heap.
     charged: usize,
-    /// Room being cleared for a waiting writer.
-    awaited: usize,
-    /// The lengths of extents that have been replaced, and are about to be released.
-    credits: SmallVec<[usize; 4]>,
+    /// What is left of extents that are being replaced.
+    replaced: SmallVec<[Range<Address>; 2]>,
+    /// Writers who wait for room, oldest first, each with the number of its ticket.
+    queue: SmallVec<[(usize, Demand); 4]>,
+    tickets: usize,
 }
 
 impl State {
     fn used(&self) -> usize {
-        (self.resident() - self.arena.idle()).saturating_sub(self.credits.iter().sum())
+        let usage = self.arena.usage();
+        let replaced = self.replaced.iter().map(|range| range.end.offset_from(range.start));
+        (usage.resident - usage.idle + self.charged).saturating_sub(replaced.sum())
     }
 
     fn resident(&self) -> usize {
-        self.arena.resident() + self.charged
+        self.arena.usage().resident + self.charged
     }
 
-    fn spare(&self) -> usize {
-        self.limit.saturating_sub(self.resident())
+    fn margin(&self) -> usize {
+        (self.limit / 512).min(1 << 20)
     }
 
-    fn ceiling(&self) -> usize {
-        self.limit - (self.limit / 128).min(1 << 20)
+    fn room(&self) -> isize {
+        let ceiling = self.limit.min(self.granted) - self.margin();
+        ceiling.min(isize::MAX as usize) as isize - self.used() as isize
     }
 
-    fn high_water(&self) -> usize {
-        self.ceiling() - (self.limit / 256).max((self.limit / 128).min(256 << 10))
+    fn first_in_queue(&self) -> (usize, Demand) {
+        self.queue.first().copied().unwrap_or_default()
     }
 }
 
 impl Pool {
     /// `usize::MAX` stands for no limit.
     pub(crate) fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self {
-            state: Padded(Mutex::new(State { limit, target: limit, ..State::default() })),
-            stamp: Padded(AtomicU64::new(0)),
-            pressed: AtomicBool::new(false),
+        Self::with_page_size(limit, os::page_size())
+    }
+
+    /// The size must be a multiple of the system's.
+    pub(crate) fn with_page_size(limit: usize, page_size: usize) -> Arc<Self> {
+        let state = State {
+            arena: Arena::new(page_size),
+            limit,
+            target: limit,
+            granted: usize::MAX,
+            charged: size_of::<Self>(),
+            replaced: SmallVec::new(),
+            queue: SmallVec::new(),
+            tickets: 0,
+        };
+        let pool = Self {
+            regions: Regions::new(),
             limit: AtomicUsize::new(limit),
-            toucher: OnceLock::new(),
-        })
+            capacity: AtomicUsize::new(limit),
+            on_next_page: OnceLock::new(),
+            gauges: Padded::default(),
+            state: Padded(Mutex::new(state)),
+        };
+        pool.change(|_| ());
+        Arc::new(pool)
     }
 
-    /// `toucher` is to have each page touched on another thread, so that no writer waits for it.
-    pub(crate) fn touch_pages_with(&self, toucher: Box<Toucher>) {
-        self.toucher.get_or_init(|| toucher);
+    /// `handler` is to have each page touched on another thread, so that no writer waits for it.
+    pub(crate) fn on_next_page(&self, handler: Box<OnNextPage>) {
+        self.on_next_page.get_or_init(|| handler);
     }
 
-    /// Takes the largest of `sizes`, or any of them that fills a hole. The caller is about to
-    /// release an extent of `credit` bytes, and does so before it writes to the new one.
-    pub(crate) fn take(
+    #[inline(always)]
+    pub(crate) fn regions(&self) -> &Regions {
+        &self.regions
+    }
+
+    pub(crate) fn take(self: &Arc<Self>, request: Request<'_>) -> Result<Extent, Refusal> {
+        self.allocate(request, Placement::Resident)
+    }
+
+    /// Takes the lowest addresses that could hold the first `len` bytes of `old`, to replace it.
+    pub(crate) fn take_lower(self: &Arc<Self>, old: &Extent, len: usize) -> Option<Extent> {
+        let request = Request { sizes: len..=len, claim: Claim::Overdraft, replaces: Some(old) };
+        self.allocate(request, Placement::Lowest).ok()
+    }
+
+    fn allocate(
         self: &Arc<Self>,
-        sizes: RangeInclusive<usize>,
-        claim: Claim,
-        credit: usize,
+        Request { sizes, claim, replaces }: Request<'_>,
+        placement: Placement,
     ) -> Result<Extent, Refusal> {
         let (least, best) = sizes.into_inner();
-        let growth = best.saturating_sub(credit);
-        let mut state = lock(&self.state);
-        let allowed = match claim {
-            Claim::Spare => state.high_water().saturating_sub(state.awaited),
-            Claim::Ordinary => state.ceiling().saturating_sub(state.awaited),
-            Claim::Awaited => state.ceiling(),
-            Claim::Overdraft => usize::MAX,
-        };
-        if state.used() + growth > allowed {
+        let credit = replaces.map_or(0, |old| old.len());
+        // Half of what is preferred will do, if that is all the room there is.
+        let growth = least.max(best / 2).saturating_sub(credit);
+        let available = self.available(claim);
+        if growth > 0 && available < growth as isize {
             return Err(Refusal::Full(growth));
         }
-        let spare = state.spare();
-        let span = state.arena.take(least, best, spare).ok_or(Refusal::System(best))?;
-        if claim == Claim::Awaited {
-            state.awaited = state.awaited.saturating_sub(growth);
-        }
-        state.credits.extend((credit > 0).then_some(credit));
-        let (spare, toucher) = (state.spare(), self.toucher.get());
-        let next = toucher.and_then(|_| state.arena.look_ahead(&span, spare));
-        self.settle(state);
-        if let Some((toucher, page)) = toucher.zip(next) {
-            toucher(page);
-        }
-        Ok(Extent::new(span, Arc::clone(self)))
+        let best = best.min(available.max(0) as usize / UNIT * UNIT).max(least);
+        let (address, len) = self.change(|state| {
+            let (before, spare) = (state.room(), state.limit.saturating_sub(state.resident()));
+            let Some((address, len)) = state.arena.take(&self.regions, least..=best, placement)
+            else {
+                return Err(self.note_refusal(state, best));
+            };
+            state.arena.commit(&self.regions, address, len, spare);
+            state.replaced.extend(replaces.map(|old| old.address()..old.address() + old.len()));
+            // Only now is the cost known, since memory comes in whole pages.
+            let after = state.room();
+            if after < before && after < claim.must_leave(state.first_in_queue().1.bytes) {
+                replaces.inspect(|_| _ = state.replaced.pop());
+                state.arena.give_back(&self.regions, address, len);
+                return Err(Refusal::Full(before.abs_diff(after)));
+            }
+            state.queue.retain(|waiter| Claim::Priority(waiter.0) != claim);
+            Ok((address, len))
+        })?;
+        Ok(self.extent(address, len))
     }
 
-    pub(super) fn release(&self, span: Span) {
+    /// Takes addresses whose pages count as they are [committed](Self::commit).
+    pub(super) fn reserve(self: &Arc<Self>, len: usize) -> Option<Extent> {
+        let (address, len) = self.change(|state| {
+            // Resident pages count as soon as they are taken.
+            let is_affordable = state.room() >= len as isize;
+            let placement = if is_affordable { Placement::Resident } else { Placement::Lowest };
+            let taken = state.arena.take(&self.regions, len..=len, placement);
+            let (address, len) = taken.ok_or_else(|| self.note_refusal(state, len)).ok()?;
+            if !is_affordable {
+                state.arena.discard(&self.regions, address, len);
+            }
+            Some((address, len))
+        })?;
+        Some(self.extent(address, len))
+    }
+
+    pub(super) fn commit(&self, address: Address, len: usize) {
+        self.change(|state| {
+            let spare = state.limit.saturating_sub(state.resident());
+            state.arena.commit(&self.regions, address, len, spare);
+        });
+    }
+
+    fn extent(self: &Arc<Self>, address: Address, len: usize) -> Extent {
+        // A reader may still be looking here for the previous owner's data. If it sees anything
+        // that this thread goes on to write, it must also see that owner's change of version.
+        fence(Release);
+        if let Some(handler) = self.on_next_page.get()
+            && let Some(address) = { lock(&self.state).arena.take_next_page() }
+        {
+            handler(NextPage { pool: Arc::downgrade(self), address });
+        }
+        Extent::new(address, len, Arc::clone(self))
+    }
+
+    /// A cache with a limit makes do with the address space that it has, and evicts to stay in it.
+    fn note_refusal(&self, state: &mut State, bytes: usize) -> Refusal {
+        if state.limit == usize::MAX || state.arena.mapped().all(|len| len < bytes) {
+            return Refusal::System(bytes);
+        }
+        let granted = state.arena.mapped().sum::<usize>() / 16 * 15;
+        if granted < state.limit.min(state.granted) {
+            state.granted = granted;
+        }
+        Refusal::Full(bytes)
+    }
+
+    pub(super) fn release(&self, address: Address, len: usize) {
+        self.change(|state| {
+            state.arena.give_back(&self.regions, address, len);
+            // A replaced extent is released from its front.
+            if let Some(at) = state.replaced.iter().position(|range| range.start == address) {
+                state.replaced[at].start = address + len;
+                state.replaced.retain(|range| !range.is_empty());
+            }
+        });
+    }
+
+    pub(super) fn recharge(&self, old: usize, new: usize) {
+        self.change(|state| state.charged = state.charged + new - old);
+    }
+
+    /// Changes the state, brings residency back under the limit, and updates the gauges.
+    fn change<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = lock(&self.state);
-        if let Some(mapping) = state.arena.give_back(&span) {
-            // Unmapping is slow, and its memory must stay counted until it is done.
-            state.charged += span.len;
-            drop(state);
-            drop(mapping);
-            state = lock(&self.state);
-            state.charged -= span.len;
-        }
-        if let Some(at) = state.credits.iter().position(|&len| len == span.len) {
-            state.credits.swap_remove(at);
-        }
-        self.settle(state);
-    }
-
-    /// Brings residency back under the limit, and tells writers whether to reclaim.
-    fn settle(&self, mut state: MutexGuard<'_, State>) {
+        let result = change(&mut state);
         loop {
             let excess = state.resident().saturating_sub(state.limit);
-            if excess == 0 || !state.arena.discard(excess) {
+            if excess == 0 || !state.arena.discard_idle(&self.regions, excess) {
                 break;
             }
         }
-        let pressed = state.used() + state.awaited > state.high_water();
-        if self.pressed.load(Relaxed) != pressed {
-            self.pressed.store(pressed, Relaxed);
+        self.publish(state);
+        result
+    }
+
+    fn publish(&self, state: MutexGuard<'_, State>) {
+        let (ticket, demand) = state.first_in_queue();
+        let capacity = state.target.min(state.granted);
+        let is_cut = capacity < self.capacity() && capacity < state.target;
+        self.gauges.room.store(state.room(), Relaxed);
+        for (gauge, value) in [
+            (&self.gauges.awaited_bytes, demand.bytes),
+            (&self.gauges.awaited_growth, demand.growth),
+            (&self.gauges.first_ticket, ticket),
+            (&self.limit, state.limit),
+            (&self.capacity, capacity),
+        ] {
+            if gauge.load(Relaxed) != value {
+                gauge.store(value, Relaxed);
+            }
+        }
+        drop(state);
+        if is_cut {
+            log::warn!("the system refused memory, so the cache evicts at {capacity} bytes");
         }
     }
 
-    /// A higher limit holds at once. A lower one is reached through [`Self::tighten`].
-    pub(crate) fn aim_for(&self, target: usize) {
-        let mut state = lock(&self.state);
-        (state.target, state.limit) = (target, state.limit.max(target));
-        self.limit.store(state.limit, Relaxed);
-        self.settle(state);
+    /// Lets the pool grow again if the system, having refused memory, now has some.
+    pub(crate) fn retry_system(&self) {
+        let is_cut = lock(&self.state).granted != usize::MAX;
+        if is_cut && Arena::could_map_more() {
+            self.change(|state| state.granted = usize::MAX);
+        }
     }
 
-    /// Lowers the limit by a step. False if it is at its target.
-    pub(crate) fn tighten(&self) -> bool {
-        let mut state = lock(&self.state);
-        let (before, used) = (state.limit, state.used());
-        let from = before.min(used + used / 32 + (1 << 20));
-        state.limit = (from - from / 512).max(state.target);
-        let limit = state.limit;
-        self.limit.store(limit, Relaxed);
-        self.settle(state);
-        limit < before
+    /// A higher limit holds at once. A lower one is reached through [`Self::lower_limit`].
+    pub(crate) fn set_target(&self, target: usize) {
+        self.change(|state| {
+            (state.target, state.limit) = (target, state.limit.max(target));
+            state.granted = usize::MAX;
+        });
     }
 
-    /// Keeps ordinary claims away from `bytes` of room, until called again with zero.
-    pub(crate) fn await_room(&self, bytes: usize) {
-        let mut state = lock(&self.state);
-        state.awaited = bytes;
-        self.settle(state);
+    /// Lowers the limit towards its target by all the room that there is, and at least by `bytes`.
+    /// Returns how far it still has to go.
+    pub(crate) fn lower_limit(&self, bytes: usize) -> usize {
+        self.change(|state| {
+            let fitting = state.used() + state.margin();
+            state.limit = fitting.min(state.limit.saturating_sub(bytes)).max(state.target);
+            state.limit - state.target
+        })
     }
 
-    /// Whether use, with the awaited room, is above the high-water mark.
+    /// Whether a request for `bytes` more is likely to succeed.
     #[inline]
-    pub(crate) fn is_pressed(&self) -> bool {
-        self.pressed.load(Relaxed)
+    pub(crate) fn has_room(&self, bytes: usize, claim: Claim) -> bool {
+        self.available(claim).saturating_sub_unsigned(bytes) >= 0
     }
 
-    /// Whether use, with `more` bytes on top, is above the ceiling.
-    pub(crate) fn overflows(&self, more: usize) -> bool {
-        let state = lock(&self.state);
-        state.used() + more > state.ceiling()
+    #[inline]
+    fn available(&self, claim: Claim) -> isize {
+        match claim {
+            Claim::Overdraft => isize::MAX,
+            _ => self.room().saturating_sub(claim.must_leave(self.awaited().bytes)),
+        }
+    }
+
+    /// The bytes left under the ceiling. Negative after an overdraft.
+    #[inline]
+    pub(crate) fn room(&self) -> isize {
+        self.gauges.room.load(Relaxed)
+    }
+
+    /// The demand of the writer who has waited longest, or none.
+    #[inline]
+    pub(crate) fn awaited(&self) -> Demand {
+        let Gauges { awaited_bytes, awaited_growth, .. } = &*self.gauges;
+        Demand { bytes: awaited_bytes.load(Relaxed), growth: awaited_growth.load(Relaxed) }
+    }
+
+    /// Joins the queue for room. Ordinary claims leave the first in it what it demands.
+    pub(crate) fn enqueue(&self, demand: Demand) -> Ticket<'_> {
+        self.change(|state| {
+            state.tickets = state.tickets.wrapping_add(1).max(1);
+            state.queue.push((state.tickets, demand));
+            Ticket { pool: self, number: state.tickets }
+        })
     }
 
     /// Returns idle memory to the system, but for `keep` bytes.
     pub(crate) fn shed(&self, keep: usize) {
-        let most = lock(&self.state).arena.idle().saturating_sub(keep);
-        let mut done = 0;
-        while done < most {
-            let arena = &mut lock(&self.state).arena;
-            let before = arena.idle();
-            if before <= keep || !arena.discard((before - keep).min(CHUNK)) {
-                break;
-            }
-            done += before - arena.idle();
+        let excess = |state: &State| state.arena.usage().idle.saturating_sub(keep);
+        // Others may free memory as fast as this returns it.
+        let mut left = excess(&lock(&self.state));
+        while left > 0 {
+            left = self.change(|state| {
+                let before = excess(state);
+                if before == 0 || !state.arena.discard_idle(&self.regions, before) {
+                    return 0;
+                }
+                left.saturating_sub(before - excess(state))
+            });
         }
     }
 
@@ -226,147 +383,83 @@ impl Pool {
         self.limit.load(Relaxed)
     }
 
-    /// A number above all that came before, by which shards compare the age of their extents.
-    pub(crate) fn stamp(&self) -> u64 {
-        self.stamp.fetch_add(1, Relaxed)
+    /// What entries must fit into: the limit, or less while shrinking or if the system refuses.
+    #[inline]
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity.load(Relaxed)
     }
 
     pub(crate) fn used(&self) -> usize {
         lock(&self.state).used()
     }
-}
 
-/// Heap memory that counts against a pool for as long as this value lives.
-pub(crate) struct Charge {
-    pool: Arc<Pool>,
-    bytes: usize,
-}
-
-impl Charge {
-    pub(crate) fn new(pool: &Arc<Pool>) -> Self {
-        Self { pool: Arc::clone(pool), bytes: 0 }
+    /// The used bytes that lie in no extent: holes smaller than a page, and the arena's records.
+    pub(crate) fn fragmented(&self) -> usize {
+        let usage = lock(&self.state).arena.usage();
+        (usage.resident - usage.idle).saturating_sub(usage.taken)
     }
 
-    pub(crate) fn pool(&self) -> &Arc<Pool> {
-        &self.pool
-    }
-
-    pub(crate) fn set(&mut self, bytes: usize) {
-        if bytes != self.bytes {
-            let mut state = lock(&self.pool.state);
-            state.charged = state.charged + bytes - std::mem::replace(&mut self.bytes, bytes);
-            self.pool.settle(state);
-        }
-    }
-
-    /// Gives back the room in `vec`, if it is mostly empty.
-    pub(crate) fn shrink<T>(&mut self, vec: &mut Vec<T>) {
-        let before = vec.capacity();
-        if before > 2 * vec.len() + 4 {
-            vec.shrink_to_fit();
-            self.set(self.bytes - (before - vec.capacity()) * size_of::<T>());
-        }
-    }
-
-    /// Makes room in `vec` for one more item, and pays for it.
-    pub(crate) fn reserve<T>(&mut self, vec: &mut Vec<T>) -> Result<(), Refusal> {
-        let before = vec.capacity();
-        if vec.len() == before {
-            let more = before / 2 + 2;
-            vec.try_reserve_exact(more).map_err(|_| Refusal::System(more * size_of::<T>()))?;
-            self.set(self.bytes + (vec.capacity() - before) * size_of::<T>());
-        }
-        Ok(())
+    /// Whether moving the extent would reduce [`Self::fragmented`] by enough to be worth the copy:
+    /// it keeps partly free pages resident, or is left in a region that the cache has outgrown.
+    pub(crate) fn is_misplaced(&self, extent: &Extent) -> bool {
+        let (address, len, arena) = (extent.address(), extent.len(), &lock(&self.state).arena);
+        let is_far = address.bits() / 8 > self.capacity() as u64;
+        arena.stranded_beside(address, len) > len / 32 || is_far && arena.fits_earlier(address, len)
     }
 }
 
-impl Drop for Charge {
+impl Claim {
+    /// The least room that may be left afterwards, when a writer is waiting for `awaited` bytes.
+    #[inline]
+    fn must_leave(self, awaited: usize) -> isize {
+        match self {
+            Self::Ordinary => awaited as isize,
+            Self::Priority(_) => 0,
+            Self::Overdraft => isize::MIN,
+        }
+    }
+}
+
+/// A place in the queue for room.
+pub(crate) struct Ticket<'a> {
+    pool: &'a Pool,
+    number: usize,
+}
+
+impl Ticket<'_> {
+    pub(crate) fn claim(&self) -> Claim {
+        Claim::Priority(self.number)
+    }
+
+    pub(crate) fn is_first(&self) -> bool {
+        self.pool.gauges.first_ticket.load(Relaxed) == self.number
+    }
+}
+
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.set(0);
+        self.pool.change(|state| state.queue.retain(|waiter| waiter.0 != self.number));
+    }
+}
+
+/// The huge page that a growing cache will need next. Its first touch can take milliseconds.
+pub(crate) struct NextPage {
+    pool: Weak<Pool>,
+    address: Address,
+}
+
+impl NextPage {
+    pub(crate) fn touch(self) {
+        let Some(pool) = self.pool.upgrade() else { return };
+        let is_wanted = lock(&pool.state).arena.is_resident(self.address);
+        if is_wanted {
+            let region = self.address.region();
+            let offset = self.address.offset_from(Address::of_region(region));
+            pool.regions.mapping(region).populate(offset / HUGE_PAGE * HUGE_PAGE);
+        }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::{Claim, NextPage, Pool, Refusal};
-    use crate::sync::lock;
-
-    #[test]
-    fn extents_never_overlap_and_residency_keeps_to_the_limit() {
-        const LIMIT: usize = 40 << 20;
-        let pool = Pool::new(LIMIT);
-        let mut rng = fastrand::Rng::with_seed(7);
-        let mut held = Vec::new();
-        for step in 0..6000 {
-            let scale = rng.u32(9..24);
-            let best = rng.usize(1..1 << scale);
-            let least = rng.usize(1..=best);
-            match pool.take(least..=best, Claim::Ordinary, 0) {
-                Ok(mut extent) => {
-                    assert!(extent.len() >= least);
-                    extent.fill(step as u8);
-                    if rng.bool() {
-                        extent.trim(least);
-                    }
-                    held.push((step as u8, extent));
-                }
-                Err(refusal) => {
-                    assert_eq!(refusal, Refusal::Full(best));
-                    for _ in 0..held.len().min(5) {
-                        let (mark, extent) = held.swap_remove(rng.usize(..held.len()));
-                        assert!(extent.iter().step_by(256).all(|&byte| byte == mark));
-                    }
-                }
-            }
-            assert!(lock(&pool.state).resident() <= LIMIT);
-        }
-        drop(held);
-        pool.shed(0);
-        assert_eq!(lock(&pool.state).resident(), 0);
-    }
-
-    #[test]
-    fn a_large_pool_names_each_huge_page_once_and_keeps_to_its_limit() {
-        const LIMIT: usize = 164 << 20;
-        let (pool, (pages, named)) = (Pool::new(LIMIT), std::sync::mpsc::channel());
-        pool.touch_pages_with(Box::new(move |page| pages.send(page).unwrap()));
-        let (mut held, mut count) = (Vec::new(), 0);
-        while let Ok(mut extent) = pool.take(1 << 16..=1 << 16, Claim::Ordinary, 0) {
-            extent[0] = 7;
-            held.push(extent);
-            count += named.try_iter().map(NextPage::touch).count();
-            assert!(lock(&pool.state).resident() <= LIMIT);
-        }
-        // From the second page of the sixteenth chunk to the last of the twentieth.
-        assert_eq!(count, 19);
-        assert!(held.iter().all(|extent| extent[0] == 7));
-    }
-
-    #[test]
-    fn an_extent_and_the_one_that_replaces_it_count_once() {
-        let (pool, size) = (Pool::new(1 << 20), 600 << 10);
-        let old = pool.take(size..=size, Claim::Ordinary, 0).unwrap();
-        let used = pool.used();
-        let _new = pool.take(size..=size, Claim::Ordinary, old.len()).unwrap();
-        assert_eq!((pool.used(), pool.is_pressed()), (used, false));
-        drop(old);
-        assert_eq!(pool.used(), used);
-    }
-
-    #[test]
-    fn awaited_room_goes_only_to_the_writer_who_waits() {
-        let pool = Pool::new(1 << 20);
-        pool.await_room(900 << 10);
-        let size = 200 << 10;
-        assert!(pool.take(size..=size, Claim::Ordinary, 0).is_err());
-        assert!(pool.take(size..=size, Claim::Awaited, 0).is_ok());
-    }
-
-    #[test]
-    fn awaited_room_counts_once_when_it_is_taken() {
-        let (pool, size) = (Pool::new(1 << 20), 600 << 10);
-        pool.await_room(size);
-        let _extent = pool.take(size..=size, Claim::Awaited, 0).unwrap();
-        assert!(!pool.is_pressed());
-    }
-}
+#[path = "../../tests/internal/pool.rs"]
+mod tests;

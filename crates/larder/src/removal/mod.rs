@@ -1,17 +1,15 @@
 //! Telling a listener of each entry that leaves.
 //!
-//! A shard copies departing entries into a [`Batch`]. The thread that unlocks the shard queues the
-//! batch, and calls the listener once it holds no lock. A listener's own calls only add to that
-//! queue, so they cannot recurse.
+//! A shard copies departing entries into a [`Batch`]. The thread that unlocks the shard calls the
+//! listener once it holds no lock of any cache: see [`Deferral`].
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+mod deferral;
+
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-#[cfg(larder_shuttle)]
-use shuttle::thread_local;
+pub(crate) use deferral::{Deferral, defer};
 
 use crate::shard::metadata::{Metadata, Usage};
 use crate::time::Calendar;
@@ -90,8 +88,6 @@ pub(crate) struct Batch {
     bytes: Vec<u8>,
     /// Where each value lies in `bytes`. Its key lies just before.
     removals: Vec<(Range<usize>, Cause)>,
-    /// Present if each value begins with a record of its use.
-    pub calendar: Option<Calendar>,
 }
 
 impl Batch {
@@ -106,52 +102,12 @@ impl Batch {
         self.removals.is_empty()
     }
 
-    fn tell(self, listener: &Listener) {
+    /// There is a calendar if each value begins with a record of its use.
+    pub(crate) fn tell(self, listener: &Listener, calendar: Option<Calendar>) {
         let mut start = 0;
         for (value, cause) in self.removals {
             let key = &self.bytes[std::mem::replace(&mut start, value.end)..value.start];
-            listener.tell(key, &self.bytes[value], cause, self.calendar);
-        }
-    }
-}
-
-thread_local! {
-    static QUEUE: RefCell<VecDeque<(Listener, Batch)>> = const { RefCell::new(VecDeque::new()) };
-    static POSTPONED: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Tells the listener now, or when this thread's outermost [`Postponement`] ends.
-pub(crate) fn announce(listener: &Listener, batch: Batch) {
-    let mut batch = Some(batch);
-    let postponement = Postponement::start();
-    let _ = QUEUE.try_with(|queue| {
-        queue.borrow_mut().extend(batch.take().map(|batch| (listener.clone(), batch)));
-    });
-    // The queue is gone if the call came from a destructor as the thread ends.
-    if let Some(batch) = batch {
-        batch.tell(listener);
-    }
-    drop(postponement);
-}
-
-/// Start one before taking a lock that outlasts an unlock of a shard.
-pub(crate) struct Postponement {
-    is_outermost: bool,
-}
-
-impl Postponement {
-    pub(crate) fn start() -> Self {
-        Self { is_outermost: !POSTPONED.with(|postponed| postponed.replace(true)) }
-    }
-}
-
-impl Drop for Postponement {
-    fn drop(&mut self) {
-        if self.is_outermost {
-            while let Ok(Some((listener, batch))) = QUEUE.try_with(|q| q.borrow_mut().pop_front()) {
-                batch.tell(&listener);
-            }
-            POSTPONED.with(|postponed| postponed.set(false));
+            listener.tell(key, &self.bytes[value], cause, calendar);
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Changing part of an entry. A refused change leaves the entry as it was.
 
-use super::log::header::Header;
-use super::{Env, Found, Shard};
+use super::log::{Allocation, Location};
+use super::metadata::Usage;
+use super::{Env, Found, Header, Shard};
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
-use crate::shard::metadata::Usage;
 use crate::time::Moment;
 
 impl Shard {
@@ -29,22 +29,24 @@ impl Shard {
         suffix: &[u8],
         claim: Claim,
     ) -> Result<(), Refusal> {
+        let usage = self.keeps_usage.then(|| {
+            let (old, now) =
+                (Usage::read(&self.entry(found)[found.header.value()]), env.time.now());
+            Usage { written: now, accessed: now, ..old }
+        });
         let header =
             found.header.changed(found.header.value().len() + suffix.len(), found.deadline());
         // Slack in proportion to the size makes a run of appends cost linear time.
-        let bytes = self.reshape(key, found, header, header.size() / 8, claim)?;
-        bytes[header.size() - suffix.len()..header.size()].copy_from_slice(suffix);
-        if env.keeps_usage {
-            let (record, now) = (&mut bytes[header.value()], env.time.now());
-            Usage { written: now, accessed: now, ..Usage::read(record) }.write(record);
-        }
-        self.counters.writes += 1;
-        self.counters.overwrites += 1;
+        let at = self.reshape(key, found, header, header.size() / 8, claim)?;
+        self.log.extent_mut(at).write(at.offset + header.size() - suffix.len(), suffix);
+        usage.inspect(|&usage| self.write_usage(at, header, usage));
+        self.writes += 1;
+        self.overwrites += 1;
         Ok(())
     }
 
-    /// Gives an entry a header for the same or a longer value, and returns its bytes. If it has to
-    /// move, `slack` stays free after it.
+    /// Gives an entry a header for the same or a longer value, and returns where it is. If it has
+    /// to move, `slack` stays free after it.
     fn reshape(
         &mut self,
         key: Key<'_>,
@@ -52,24 +54,24 @@ impl Shard {
         header: Header,
         slack: usize,
         claim: Claim,
-    ) -> Result<&mut [u8], Refusal> {
-        let (old, mut at) = (found.header, found.location());
+    ) -> Result<Location, Refusal> {
+        let Found { header: old, mut at, .. } = found;
         let stays = old.key() == header.key()
             && (old.size() == header.size() || self.log.resize(at, old.size(), header.size()));
-        if !stays {
-            let (from, queue) = (at, self.log.segment(at.segment).queue);
-            at = self.log.allot(queue, header.size(), slack, claim, 0)?;
-            self.log.copy(from, old.key().start..old.size(), at, header.key().start);
-            self.log.kill(from, old.size());
+        if stays {
+            self.log.note_deadline(at.segment, header.deadline);
+        } else {
+            let allocation = Allocation::of(header, self.log.queue(at), claim);
+            let replaces = Some((found.at, old.size()));
+            at = self.log.allocate(Allocation { slack, replaces, ..allocation })?;
+            self.log.transfer(found.at, old.key().start..old.size(), at, header.key().start);
         }
-        self.index.set(found.at, found.at.slot.moved_to(at).used());
-        self.log.note_deadline(at.segment, header.deadline);
+        self.note_move(found, at);
         self.count_deadline(old.deadline, header.deadline);
         if self.is_observed {
             self.note_change(key.bytes);
         }
-        let bytes = self.log.tail_mut(at);
-        header.write(bytes);
-        Ok(bytes)
+        header.write(self.log.extent_mut(at), at.offset);
+        Ok(at)
     }
 }

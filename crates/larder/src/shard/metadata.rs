@@ -51,9 +51,9 @@ impl Usage {
         Self { written: time(0), accessed: time(48), reads: (word >> 96) as u32 }
     }
 
-    pub(crate) fn write(self, bytes: &mut [u8]) {
+    pub(crate) fn to_bytes(self) -> [u8; Self::SIZE] {
         let time = |moment: Moment| u128::from(moment.0.min(TIME));
         let word = u128::from(self.reads) << 96 | time(self.accessed) << 48 | time(self.written);
-        bytes[..Self::SIZE].copy_from_slice(&word.to_le_bytes());
+        word.to_le_bytes()
     }
 }

@@ -1,39 +1,45 @@
-//! One shard: an index over a log of entries. It is single-threaded and knows no locks.
+//! One shard: an index over a log of entries, and a policy that says which of them stay. It is
+//! single-threaded and knows no locks.
+//!
+//! Each of the three parts keeps its own state and invariants. The shard keeps them in step: every
+//! entry in the log has exactly one slot in the index.
 
-mod compaction;
 mod edit;
-mod eviction;
-mod expiration;
 mod index;
-pub(crate) mod log;
+mod log;
 pub(crate) mod metadata;
 mod observers;
 mod policy;
-mod renumber;
+mod reclaim;
 mod scan;
-#[cfg(test)]
-mod validate;
-mod walk;
+mod upkeep;
 mod write;
 
+use std::mem::offset_of;
 use std::sync::Arc;
 
-pub use eviction::Eviction;
-pub(crate) use index::Rank;
-use index::{Index, Location, Position, SegmentId, Tag};
-use log::Log;
-use log::header::{self, Header};
-pub(crate) use log::segment::Queue;
+use index::{Index, Position};
+pub(crate) use index::{IndexView, Probe, Slot};
+pub(crate) use log::header::{Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader};
+use log::{Location, Log, header};
+pub(crate) use log::{Queue, Stamp, Thoroughness, Urgency};
+use metadata::Usage;
 use observers::Observers;
-use policy::ghosts::Ghosts;
+pub use policy::Eviction;
+use policy::Policy;
+pub(crate) use policy::PolicyView;
+pub(crate) use reclaim::{EvictionOrder, Work};
+pub(crate) use scan::{Rank, scan};
+pub(crate) use write::Record;
 
 use crate::hash::{Hash, Key, KeyHasher};
-use crate::memory::{Pool, Refusal, cpu};
-use crate::removal::{Cause, Causes, Listener};
-use crate::shard::metadata::Usage;
+use crate::memory::{Address, Pool};
+use crate::removal::{Cause, Listener};
 use crate::stats::{Counters, Stats};
-use crate::time::{Calendar, Offset};
-use crate::time::{Moment, Time};
+use crate::time::{Calendar, Moment, Offset, Time};
+
+/// What the promises count for an entry's share of the index.
+pub(crate) const INDEX_BYTES: usize = 12;
 
 /// What all the shards of a cache have in common.
 pub(crate) struct Env {
@@ -55,130 +61,145 @@ impl Env {
     pub(crate) fn calendar_for_usage(&self) -> Option<Calendar> {
         self.keeps_usage.then(|| self.calendar())
     }
+
+    /// What a shard would hold if the cache were full and all shards alike.
+    pub(crate) fn share(&self) -> usize {
+        self.pool.capacity() / self.shards
+    }
 }
 
-/// The counters come first, to share the lock's cache line: it is written anyway.
+/// What every write changes comes first, to share the lock's cache line.
 #[repr(C)]
 pub(crate) struct Shard {
-    pub counters: Counters,
+    entries: usize,
+    /// How many entries have a deadline.
+    expiring: usize,
+    writes: u64,
+    overwrites: u64,
+    log: Log,
+    /// Whether something outside the log has changed that the rest of the cache should hear of.
+    has_news: bool,
+    /// Whether the index or the ghosts may need resizing.
+    needs_upkeep: bool,
+    /// Whether a removal has left the index too large.
+    has_shrunk: bool,
     /// Whether a change needs more than the entry's bytes written. See `review_observers`.
     is_observed: bool,
     keeps_usage: bool,
-    /// Of the departures that the listener wants.
-    causes: Causes,
+    /// The live bytes that the rest of the cache counts on. Falling below them is news.
+    vouched: usize,
+    policy: Policy,
     index: Index,
-    log: Log,
-    ghosts: Ghosts,
-    /// Bytes by which recalled ghosts suggest that the small queue should grow.
-    lean: isize,
-    /// Varies where searches among the segments start.
-    searches: u64,
-    /// Segments to finish before another is begun. Their records may have been reused since.
-    half_expired: Option<SegmentId>,
-    half_copied: Option<SegmentId>,
-    /// Steps of tidying that are owed.
-    chores: usize,
-    /// How many entries have a deadline.
-    expiring: usize,
+    counters: Counters,
     observers: Observers,
 }
 
 /// An entry that a search found. Good until the shard next changes.
 #[derive(Clone, Copy)]
 pub(crate) struct Found {
-    at: Position,
+    position: Position,
+    at: Location,
     header: Header,
 }
 
 impl Found {
     #[inline(always)]
-    pub(crate) fn deadline(self) -> Moment {
-        self.header.deadline
+    pub(crate) fn header(self) -> Header {
+        self.header
     }
 
     #[inline(always)]
-    fn location(self) -> Location {
-        self.at.slot.location()
-    }
-
-    /// As it is after a read.
-    pub(crate) fn used(mut self) -> Self {
-        self.at.slot = self.at.slot.used();
-        self
-    }
-
-    pub(crate) fn footprint(self) -> usize {
-        self.header.size() + 12
+    pub(crate) fn deadline(self) -> Moment {
+        self.header.deadline
     }
 }
 
 /// What the search for room needs to know of a shard.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Report {
-    /// Bytes of entries, index and ghosts.
-    pub live: usize,
-    pub garbage: usize,
-    pub ripe: Moment,
+    /// Bytes of segments.
+    pub held: usize,
+    /// Bytes of gaps.
+    pub dead: usize,
     /// Bytes of the small queue.
     pub small: usize,
     /// The part of `small` that is its oldest segment.
     pub small_head: usize,
-    /// The stamp of each queue's oldest segment, or `u64::MAX`.
-    pub oldest: [u64; 2],
+    /// The stamp of each queue's oldest sealed segment.
+    pub oldest: [Option<Stamp>; 2],
 }
 
 impl Shard {
-    pub(crate) fn new(env: &Env) -> Self {
-        let causes = env.listener.as_ref().map(|listener| listener.causes).unwrap_or_default();
+    /// Where the lines are that a write reads, besides the first.
+    pub(crate) const HOT: [usize; 4] = [
+        offset_of!(Self, log) + 64,
+        offset_of!(Self, has_news),
+        offset_of!(Self, policy) + 64,
+        offset_of!(Self, index) + 48,
+    ];
+
+    #[inline(always)]
+    pub(crate) fn prefetch_tail(&self) {
+        self.log.prefetch_tail();
+    }
+
+    pub(crate) fn new(env: &Env, number: usize) -> Self {
+        let observers = Observers::new(env);
         Self {
-            counters: Counters::default(),
-            is_observed: env.keeps_usage || !causes.is_empty(),
-            keeps_usage: env.keeps_usage,
-            causes,
-            observers: Observers::default(),
-            index: Index::new(&env.pool),
-            log: Log::new(&env.pool, env.shards),
-            ghosts: Ghosts::new(&env.pool),
-            lean: 0,
-            searches: 0,
-            half_expired: None,
-            half_copied: None,
-            chores: 0,
+            entries: 0,
             expiring: 0,
+            writes: 0,
+            overwrites: 0,
+            log: Log::new(&env.pool, env.shards),
+            has_news: true,
+            needs_upkeep: false,
+            has_shrunk: false,
+            is_observed: env.keeps_usage || observers.has_listener(),
+            keeps_usage: env.keeps_usage,
+            vouched: 0,
+            policy: Policy::new(),
+            index: Index::new(&env.pool, number as f32 / env.shards as f32),
+            counters: Counters::default(),
+            observers,
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.index.len()
+        self.entries
     }
 
-    pub(crate) fn presize(&mut self, entries: usize) -> Result<(), Refusal> {
-        self.index.presize(entries)
+    /// Bytes of entries, as the promises count them.
+    #[inline(always)]
+    pub(crate) fn live(&self) -> usize {
+        self.log.live() + self.entries * INDEX_BYTES
     }
 
-    /// Takes a step towards an index of `bytes`, or of what its entries need if that is more. False
-    /// if there is nothing to do.
-    pub(crate) fn trim_index(&mut self, bytes: usize) -> bool {
-        self.log.unreported += log::NEWS;
-        self.index.bytes() > bytes && self.index.trim()
+    /// All that it takes from the pool.
+    pub(crate) fn footprint(&self) -> usize {
+        self.log.footprint() + self.index.bytes() + self.policy.bytes()
     }
 
     #[inline(always)]
     pub(crate) fn has_deadlines(&self) -> bool {
-        self.log.earliest != Moment::NEVER
+        self.expiring > 0
     }
 
     pub(crate) fn add_to(&self, stats: &mut Stats) {
         stats.add(&self.counters);
-        stats.entries += self.len();
+        stats.writes += self.writes;
+        stats.overwrites += self.overwrites;
+        stats.entries += self.entries;
         stats.expiring += self.expiring;
         stats.live_bytes += self.log.live();
     }
 
+    pub(crate) fn reset_counts(&mut self) {
+        (self.counters, self.writes, self.overwrites) = Default::default();
+    }
+
     /// How much the entry is in use, from 0 to 3. A place in the main queue was earned by use.
     pub(crate) fn standing(&self, found: Found) -> u8 {
-        let is_proven = self.log.segment(found.location().segment).queue == Queue::Main;
-        found.at.slot.uses().max(is_proven.into()) as u8
+        found.position.slot.uses().count().max((self.log.queue(found.at) == Queue::Main).into())
     }
 
     /// Notes a change of an entry's deadline. No entry at all counts as one that lasts.
@@ -188,116 +209,101 @@ impl Shard {
         self.expiring -= usize::from(old != Moment::NEVER);
     }
 
-    /// The entry for `key`, unless it has expired: then it is removed.
+    /// The entry for `key`, whether it has expired or not.
     #[inline(always)]
-    pub(crate) fn find(&mut self, env: &Env, key: Key<'_>) -> Option<Found> {
-        let found = self.find_any(key)?;
-        if env.time.has_reached(found.header.deadline) {
-            self.remove(found, Cause::Expired);
-            return None;
-        }
-        Some(found)
-    }
-
-    /// As [`Self::find`], for a caller who knows the time.
-    #[inline(always)]
-    pub(crate) fn find_at(&mut self, now: Moment, key: Key<'_>) -> Option<Found> {
-        let found = self.find_any(key)?;
-        if found.header.deadline <= now {
-            self.remove(found, Cause::Expired);
-            return None;
-        }
-        Some(found)
-    }
-
-    #[inline(always)]
-    fn find_any(&mut self, key: Key<'_>) -> Option<Found> {
-        let (at, header) = self.index.find(
-            Tag::of(key.hash),
-            #[inline(always)]
-            |slot| {
-                let bytes = self.log.fetch(slot.location());
-                let header = Header::read(bytes);
-                if header::same_key(&bytes[header.key()], key.bytes) {
-                    return Some(header);
-                }
-                self.counters.tag_collisions += 1;
-                None
-            },
-        )?;
-        Some(Found { at, header })
-    }
-
-    /// A read that counts, in the statistics and against eviction.
-    ///
-    /// The usual case is spelled out in as few instructions as possible: the processor then starts
-    /// on the caller's next read while this one still waits for memory.
-    #[inline(always)]
-    pub(crate) fn read<R>(
-        &mut self,
-        env: &Env,
-        key: Key<'_>,
-        look: impl FnOnce(Option<&[u8]>) -> R,
-    ) -> R {
-        let has_deadlines = self.has_deadlines();
-        let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
-            self.counters.misses += 1;
-            return look(None);
-        };
-        // Here the clock is read while the index line is still on its way.
-        let horizon = if has_deadlines { env.time.horizon() } else { Moment(0) };
-        let bytes = self.log.fetch(candidate.location());
-        if !self.keeps_usage
-            && let Some(value) = header::plain_value(bytes, key.bytes, horizon)
+    pub(crate) fn find_any(&self, env: &Env, key: Key<'_>) -> Option<Found> {
+        let first = self.index.first(self.index.home(key.hash));
+        if let Some(position) = first
+            && let Some(found) = self.entry_at(env, position, key)
         {
-            candidate.note_use();
-            self.counters.hits += 1;
-            return look(Some(value));
+            return Some(found);
+        } else if first.is_none() && self.index.is_complete() {
+            return None;
         }
-        look(self.read_any(env, key.bytes, key.hash))
+        self.entry_at(env, self.later_position(env, key, first.is_some())?, key)
     }
 
     #[cold]
-    fn read_any(&mut self, env: &Env, bytes: &[u8], hash: Hash) -> Option<&[u8]> {
-        let found = self.find(env, Key { bytes, hash });
-        self.note_read(env, found);
-        Some(self.value(found?))
+    fn later_position(&self, env: &Env, key: Key<'_>, has_tried: bool) -> Option<Position> {
+        let mut rest = self.index.all(key.hash).skip(has_tried.into());
+        rest.find(|&position| self.entry_at(env, position, key).is_some())
     }
 
-    #[inline]
-    pub(crate) fn note_read(&mut self, env: &Env, found: Option<Found>) {
-        let Some(found) = found else {
-            self.counters.misses += 1;
-            return;
-        };
-        self.counters.hits += 1;
-        self.note_use(found);
-        if let Some(usage) = self.usage(found) {
-            let usage =
-                Usage { accessed: env.time.now(), reads: usage.reads.saturating_add(1), ..usage };
-            usage.write(&mut self.log.tail_mut(found.location())[found.header.value()]);
+    /// The entry that a slot points to, if it has this key.
+    #[inline(always)]
+    fn entry_at(&self, env: &Env, position: Position, key: Key<'_>) -> Option<Found> {
+        // The entry is on its way while its segment is looked up.
+        env.pool.regions().window(position.slot.address())?.prefetch_entry();
+        let at = self.log.locate(position.slot.address());
+        let bytes = self.log.bytes(at);
+        let header = Header::read(bytes);
+        if header::same_key(&bytes[header.key()], key.bytes) {
+            return Some(Found { position, at, header });
         }
+        self.counters.tag_collisions.update(|count| count + 1);
+        None
+    }
+
+    /// The entry for `key`, unless it had expired by `now`: then it is removed.
+    #[inline(always)]
+    pub(crate) fn find(&mut self, env: &Env, key: Key<'_>, now: Moment) -> Option<Found> {
+        let found = self.find_any(env, key)?;
+        if found.deadline() <= now {
+            self.remove(found, Cause::Expired);
+            return None;
+        }
+        Some(found)
+    }
+
+    /// The present, if any entry could have expired by it.
+    #[inline(always)]
+    pub(crate) fn now(&self, env: &Env) -> Moment {
+        if self.has_deadlines() { env.time.now() } else { Moment(0) }
+    }
+
+    /// The entry that the log has at `at`, whose key has this hash.
+    #[inline(always)]
+    fn found(&self, hash: Hash, at: Location, header: Header) -> Found {
+        let position = self.index.position(self.index.home(hash), self.log.address(at));
+        Found { position: position.expect("the hasher gives a key the same hash"), at, header }
+    }
+
+    /// Counts a hit against eviction, and returns the entry as it then is.
+    #[inline(always)]
+    pub(crate) fn note_hit(&self, found: Found) -> Found {
+        Found { position: self.note_hit_at(found.position), ..found }
+    }
+
+    /// As [`Self::note_hit`], if there is still an entry with this hash and address.
+    #[inline(always)]
+    pub(crate) fn note_hit_on(&self, hash: Hash, address: Address) {
+        self.index
+            .position(self.index.home(hash), address)
+            .map(|position| self.note_hit_at(position));
     }
 
     #[inline(always)]
-    fn note_use(&mut self, found: Found) {
-        if found.at.slot.used() != found.at.slot {
-            self.index.set(found.at, found.at.slot.used());
-        }
+    fn note_hit_at(&self, position: Position) -> Position {
+        let uses = self.policy.after_hit(position.slot.uses());
+        let Some(uses) = uses else { return position };
+        self.index.set_uses(position, uses)
     }
 
-    pub(crate) fn key(&self, found: Found) -> &[u8] {
-        &self.log.front(found.location())[found.header.key()]
+    /// Counts a read in the entry's metadata, which the cache must keep.
+    pub(crate) fn note_access(&mut self, found: Found, now: Moment) {
+        let usage = Usage::read(&self.entry(found)[found.header.value()]);
+        let usage = Usage { accessed: now, reads: usage.reads.saturating_add(1), ..usage };
+        self.write_usage(found.at, found.header, usage);
     }
 
+    fn write_usage(&mut self, at: Location, header: Header, usage: Usage) {
+        self.log.extent_mut(at).write(at.offset + header.value().start, &usage.to_bytes());
+    }
+
+    /// The bytes of the entry, and maybe more.
     #[inline(always)]
-    pub(crate) fn value(&self, found: Found) -> &[u8] {
-        &self.log.tail(found.location())[found.header.value()][self.usage_len()..]
-    }
-
-    pub(crate) fn usage(&self, found: Found) -> Option<Usage> {
-        self.keeps_usage
-            .then(|| Usage::read(&self.log.tail(found.location())[found.header.value()]))
+    pub(crate) fn entry(&self, found: Found) -> &[u8] {
+        self.log.bytes(found.at)
     }
 
     #[inline(always)]
@@ -306,68 +312,119 @@ impl Shard {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_for_write(&mut self, hash: Hash) {
-        cpu::prefetch_lines::<2>(self.index_address(hash));
-        if let Some(row) = self.ghosts.address(hash) {
-            cpu::prefetch_lines::<1>(row);
-        }
-    }
-
-    /// For prefetching.
-    #[inline(always)]
-    pub(crate) fn index_address(&self, hash: Hash) -> *const u8 {
-        self.index.address(Tag::of(hash))
-    }
-
-    /// Of the likeliest entry, for prefetching.
-    #[inline(always)]
-    pub(crate) fn entry_address(&mut self, hash: Hash) -> Option<*const u8> {
-        Some(self.log.front(self.index.first(Tag::of(hash))?.location()).as_ptr())
-    }
-
-    #[inline]
     pub(crate) fn remove(&mut self, found: Found, cause: Cause) {
+        self.unindex(found, cause);
+        self.log.remove(found.at, found.header.size());
+    }
+
+    /// All of a removal but the log's part.
+    #[inline(always)]
+    fn unindex(&mut self, found: Found, cause: Cause) {
         match cause {
             Cause::Expired => self.counters.expirations += 1,
             Cause::Evicted => self.counters.evictions += 1,
             _ => self.counters.remove_hits += 1,
         }
         if self.is_observed {
-            self.note_departure(found, cause);
+            self.note_departure(found.at, cause);
         }
         self.count_deadline(found.deadline(), Moment::NEVER);
-        self.log.kill(found.location(), found.header.size());
-        self.index.remove(found.at);
+        let is_seen = self.index.remove(found.position);
+        self.entries -= 1;
+        if !is_seen || self.index.needs_resize(self.entries) {
+            (self.needs_upkeep, self.has_shrunk) = (true, true);
+            self.has_news |= !is_seen;
+        }
     }
 
     /// Empties the shard, and returns its contents to be dropped outside the lock.
-    pub(crate) fn take_all(&mut self, env: &Env) -> Self {
-        let mut counters = self.counters;
-        counters.cleared += self.len() as u64;
-        let mut heir = Self { counters, ..Self::new(env) };
-        self.bequeath_observers(&mut heir, env);
-        std::mem::replace(self, heir)
+    pub(crate) fn take_all(&mut self, env: &Env, number: usize) -> Self {
+        let mut empty = Self::new(env, number);
+        self.hand_over_observers(&mut empty, env);
+        (empty.writes, empty.overwrites) = (self.writes, self.overwrites);
+        empty.counters = std::mem::take(&mut self.counters);
+        empty.counters.cleared += self.entries as u64;
+        std::mem::replace(self, empty)
     }
 
-    /// Whether the last [`Report`] is out of date by enough to matter.
+    /// Whether something has changed that readers or other shards' writers must hear of.
     #[inline(always)]
     pub(crate) fn has_news(&self) -> bool {
-        self.log.unreported >= log::NEWS
+        self.has_news | self.log.has_news | (self.live() < self.vouched)
     }
 
-    /// Also hands over what the ghosts have suggested since the last report.
-    pub(crate) fn report(&mut self) -> (Report, isize) {
-        self.log.unreported = if self.chores > 0 { log::NEWS } else { 0 };
-        let log = &self.log;
-        let stamp = |queue| log.oldest(queue).map_or(u64::MAX, |id| log.segment(id).stamp);
-        let report = Report {
-            live: log.live() + self.index.bytes() + self.ghosts.bytes(),
-            garbage: log.garbage(),
-            ripe: log.ripe,
-            small: log.queued(Queue::Small),
-            small_head: log.oldest(Queue::Small).map_or(0, |id| log.extent(id).len()),
-            oldest: [stamp(Queue::Small), stamp(Queue::Main)],
-        };
-        (report, std::mem::take(&mut self.lean))
+    /// Notes that the news has been told, and that at least `live` bytes were said to be live.
+    pub(crate) fn vouch(&mut self, live: usize) {
+        (self.has_news, self.log.has_news, self.vouched) = (false, false, live);
+    }
+
+    pub(crate) fn publish(&self, index: &IndexView, policy: &PolicyView) {
+        // Each read of an entry with metadata is a write, so readers find no table and lock.
+        if !self.keeps_usage {
+            index.publish(&self.index);
+            policy.publish(&self.policy);
+        }
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        let [small, main] = [Queue::Small, Queue::Main].map(|queue| self.log.head(queue));
+        Report {
+            held: self.log.held(),
+            dead: self.log.dead(),
+            small: self.log.queued(Queue::Small),
+            small_head: small.map_or(0, |(_, len)| len),
+            oldest: [small, main].map(|head| Some(head?.0)),
+        }
+    }
+
+    /// The bytes of segments that new entries have been given since the last call.
+    pub(crate) fn take_growth(&mut self, env: &Env) -> usize {
+        let growth = self.log.take_growth();
+        self.policy.note_inserted(growth, env.share());
+        growth
+    }
+
+    /// Bytes by which the keys that returned since the last call would grow the small queue.
+    pub(crate) fn take_adjustment(&mut self) -> isize {
+        self.policy.take_adjustment()
+    }
+
+    pub(crate) fn clock(&self) -> Stamp {
+        self.log.clock
+    }
+
+    pub(crate) fn set_clock(&mut self, clock: Stamp) {
+        self.log.clock = clock;
+    }
+
+    pub(crate) fn next_expiry(&self, urgency: Urgency) -> Moment {
+        self.log.next_expiry(urgency)
+    }
+
+    /// A time before which about `bytes` at most expire, beyond a sixty-fourth of each segment.
+    pub(crate) fn due_beyond(&self, bytes: usize) -> Moment {
+        self.log.due_beyond(bytes)
+    }
+
+    /// Whether [`Self::due_beyond`] may have fallen below `due` since the last call.
+    pub(crate) fn may_be_due_before(&mut self, due: Moment) -> bool {
+        self.log.take_lowest_due() < due
+    }
+
+    /// Recounts the shard from its bytes.
+    #[cfg(test)]
+    pub(crate) fn validate(&self, env: &Env) {
+        self.log.validate();
+        let (mut entries, mut expiring, mut slots) = (0, 0, 0);
+        for (at, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
+            self.found(env.hasher.key(&bytes[header.key()]).hash, at, header);
+            entries += 1;
+            expiring += usize::from(header.deadline != Moment::NEVER);
+        }
+        self.index.within(Hash(0)..=Hash(u64::MAX), |_| slots += 1);
+        assert_eq!((entries, slots, expiring), (self.entries, self.entries, self.expiring));
+        let counted = &self.counters;
+        let left = counted.evictions + counted.expirations + counted.remove_hits + counted.cleared;
+        assert_eq!(self.writes - self.overwrites, entries as u64 + left);
     }
 }

@@ -5,13 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::log::NEWS;
-use super::{Found, Shard};
+use super::{Env, Header, Location, Shard};
 use crate::loading::flight::Flight;
-use crate::removal::{Batch, Cause};
+use crate::removal::{Batch, Cause, Causes};
 
 #[derive(Default)]
 pub(super) struct Observers {
+    /// Of the departures that the listener wants.
+    causes: Causes,
+    /// On the heap, because most shards never need them.
+    lists: Option<Box<Lists>>,
+}
+
+#[derive(Default)]
+struct Lists {
     /// A change raises the key's flag, which all its watches share, and forgets it.
     watches: HashMap<Box<[u8]>, Arc<AtomicBool>>,
     /// A write or removal forgets the key's load, whose result is then not stored.
@@ -20,24 +27,43 @@ pub(super) struct Observers {
 }
 
 impl Observers {
+    pub(super) fn new(env: &Env) -> Self {
+        let causes = env.listener.as_ref().map(|listener| listener.causes).unwrap_or_default();
+        Self { causes, lists: None }
+    }
+
+    pub(super) fn has_listener(&self) -> bool {
+        !self.causes.is_empty()
+    }
+
+    #[inline(always)]
+    pub(super) fn hears(&self, cause: Cause) -> bool {
+        self.causes.has(cause)
+    }
+
+    fn lists(&mut self) -> &mut Lists {
+        self.lists.get_or_insert_default()
+    }
+
     fn note_change(&mut self, key: &[u8]) {
-        if let Some(changed) = self.watches.remove(key) {
+        let Some(lists) = &mut self.lists else { return };
+        if let Some(changed) = lists.watches.remove(key) {
             changed.store(true, Relaxed);
         }
-        self.loads.remove(key);
+        lists.loads.remove(key);
     }
 }
 
 impl Shard {
-    /// Call before `found` leaves or is overwritten.
+    /// Call before the entry at `at` leaves or is overwritten.
     #[cold]
-    pub(super) fn note_departure(&mut self, found: Found, cause: Cause) {
-        let bytes = self.log.tail(found.location());
-        let (key, value) = (&bytes[found.header.key()], &bytes[found.header.value()]);
+    pub(super) fn note_departure(&mut self, at: Location, cause: Cause) {
+        let bytes = self.log.bytes(at);
+        let header = Header::read(bytes);
+        let (key, value) = (&bytes[header.key()], &bytes[header.value()]);
         self.observers.note_change(key);
-        if self.causes.has(cause) {
-            self.observers.departed.push(key, value, cause);
-            self.log.unreported += NEWS;
+        if self.observers.hears(cause) {
+            self.observers.lists().departed.push(key, value, cause);
         }
         self.review_observers();
     }
@@ -51,74 +77,86 @@ impl Shard {
     /// A removal that found nothing changes nothing, but a load that began before it is stale.
     pub(crate) fn note_missed_removal(&mut self, key: &[u8]) {
         self.counters.remove_misses += 1;
-        if self.is_observed {
-            self.observers.loads.remove(key);
+        if self.is_observed
+            && let Some(lists) = &mut self.observers.lists
+        {
+            lists.loads.remove(key);
             self.review_observers();
         }
     }
 
     /// Hands the observers to the empty shard that takes this one's place.
-    pub(super) fn bequeath_observers(&mut self, heir: &mut Self, env: &super::Env) {
-        let mut observers = std::mem::take(&mut self.observers);
-        observers.loads.clear();
-        observers.watches.retain(|key, changed| {
-            let existed = self.find_any(env.hasher.key(key)).is_some();
-            changed.store(existed, Relaxed);
-            !existed
-        });
-        heir.observers = observers;
-        heir.review_observers();
+    pub(super) fn hand_over_observers(&mut self, empty: &mut Self, env: &Env) {
+        let Some(lists) = &self.observers.lists else { return };
+        // The hasher runs first, since it may panic.
+        let exists = |key: &&Box<[u8]>| self.find_any(env, env.hasher.key(key)).is_some();
+        let cleared: Vec<_> = lists.watches.keys().filter(exists).cloned().collect();
+        cleared.iter().for_each(|key| self.observers.note_change(key));
+        self.observers.lists().loads.clear();
+        empty.observers.lists = self.observers.lists.take();
+        empty.review_observers();
     }
 
     fn review_observers(&mut self) {
-        let Observers { watches, loads, .. } = &mut self.observers;
-        let is_idle = watches.is_empty() && loads.is_empty();
-        if is_idle && watches.capacity() + loads.capacity() > 16 {
-            (*watches, *loads) = Default::default();
-        }
-        self.is_observed = !is_idle || !self.causes.is_empty() || self.keeps_usage;
+        let is_idle = self.observers.lists.as_mut().is_none_or(|lists| {
+            let is_idle = lists.watches.is_empty() && lists.loads.is_empty();
+            if is_idle && lists.watches.capacity() + lists.loads.capacity() > 16 {
+                (lists.watches, lists.loads) = Default::default();
+            }
+            is_idle
+        });
+        self.is_observed = !is_idle || self.observers.has_listener() || self.keeps_usage;
     }
 
     pub(crate) fn has_clear_to_tell(&self) -> bool {
-        self.causes.has(Cause::Cleared) || self.causes.has(Cause::Expired)
+        self.entries > 0
+            && [Cause::Cleared, Cause::Expired].iter().any(|&c| self.observers.hears(c))
     }
 
-    pub(crate) fn take_departed(&mut self) -> Option<Batch> {
-        let departed = &mut self.observers.departed;
-        (!departed.is_empty()).then(|| std::mem::take(departed))
+    /// Whether there are departures that the listener has yet to hear of.
+    #[inline(always)]
+    pub(crate) fn has_departed(&self) -> bool {
+        self.is_observed && self.observers.lists.as_ref().is_some_and(|l| !l.departed.is_empty())
+    }
+
+    pub(crate) fn take_departed(&mut self) -> Batch {
+        std::mem::take(&mut self.observers.lists().departed)
     }
 
     pub(crate) fn watch(&mut self, key: &[u8]) -> Arc<AtomicBool> {
         self.is_observed = true;
-        Arc::clone(self.observers.watches.entry(key.into()).or_default())
+        Arc::clone(self.observers.lists().watches.entry(key.into()).or_default())
     }
 
     /// Takes the flag, so that the count of its holders changes only under the lock.
     pub(crate) fn unwatch(&mut self, key: &[u8], changed: Arc<AtomicBool>) {
         drop(changed);
-        if self.observers.watches.get(key).is_some_and(|flag| Arc::strong_count(flag) == 1) {
-            self.observers.watches.remove(key);
+        let watches = &mut self.observers.lists().watches;
+        if watches.get(key).is_some_and(|flag| Arc::strong_count(flag) == 1) {
+            watches.remove(key);
             self.review_observers();
         }
     }
 
     /// The key's load, and whether the caller has just started it.
     pub(crate) fn join_load(&mut self, key: &[u8]) -> (Arc<Flight>, bool) {
-        if let Some(flight) = self.observers.loads.get(key) {
+        let loads = &mut self.observers.lists().loads;
+        if let Some(flight) = loads.get(key) {
             return (Arc::clone(flight), false);
         }
         self.is_observed = true;
-        (Arc::clone(self.observers.loads.entry(key.into()).or_default()), true)
+        (Arc::clone(loads.entry(key.into()).or_default()), true)
     }
 
     /// Whether nothing has written, removed or cleared the key since `flight` began.
     pub(crate) fn is_loading(&self, key: &[u8], flight: &Arc<Flight>) -> bool {
-        self.observers.loads.get(key).is_some_and(|current| Arc::ptr_eq(current, flight))
+        let current = self.observers.lists.as_ref().and_then(|lists| lists.loads.get(key));
+        current.is_some_and(|current| Arc::ptr_eq(current, flight))
     }
 
     pub(crate) fn end_load(&mut self, key: &[u8], flight: &Arc<Flight>) {
         if self.is_loading(key, flight) {
-            self.observers.loads.remove(key);
+            self.observers.lists().loads.remove(key);
             self.review_observers();
         }
     }

@@ -1,189 +1,242 @@
 //! Storing an entry. A refused write changes no entry.
+//!
+//! A caller's hasher or clock may panic, so each is called only before the first change.
 
-use std::time::Duration;
-
-use super::index::{Location, Slot, Tag};
-use super::log::header::{self, Header};
-use super::log::segment::{Queue, State};
-use super::{Env, Found, Shard};
+use super::index::{Home, Position, Slot};
+use super::log::{Allocation, Location};
+use super::metadata::Usage;
+use super::policy::Uses;
+use super::{Env, Found, Header, PlainHeader, Queue, Shard};
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
-use crate::shard::metadata::Usage;
 use crate::time::Moment;
 
+/// An entry to be stored.
+#[derive(Clone, Copy)]
+pub(crate) struct Record<'a> {
+    pub key: Key<'a>,
+    pub value: &'a [u8],
+    pub deadline: Moment,
+}
+
 impl Shard {
-    /// Stores a value whether or not the key has one. As in [`Self::read`], the usual cases are
-    /// spelled out.
+    /// Stores a value whether or not the key has one. The two usual cases, a new key and a value
+    /// of the same length, are spelled out: the fewer instructions they take, the sooner the
+    /// processor starts on the caller's next call.
     #[inline(always)]
     pub(crate) fn set(
         &mut self,
         env: &Env,
-        key: Key<'_>,
-        value: &[u8],
-        ttl: Option<Duration>,
-        claim: Claim,
-    ) -> Result<(), Refusal> {
-        // Reading the clock then overlaps with the wait for memory.
-        self.prefetch_for_write(key.hash);
-        let timeless = ttl.is_none() && !self.has_deadlines();
-        let now = if timeless { Moment(0) } else { env.time.now() };
-        let deadline = ttl.map_or(Moment::NEVER, |ttl| now.after(ttl));
-        let Some(candidate) = self.index.first(Tag::of(key.hash)) else {
-            return self.put_new(env, key, value, deadline, claim);
-        };
-        let bytes = self.log.fetch_mut(candidate.location());
-        if !self.is_observed
-            && header::overwrite_plain(bytes, key.bytes, value, now, deadline).is_some()
-        {
-            candidate.note_use();
-            self.counters.writes += 1;
-            self.counters.overwrites += 1;
-            return Ok(());
-        }
-        self.put_any(env, key, value, now, deadline, claim)
-    }
-
-    #[inline(never)]
-    fn put_new(
-        &mut self,
-        env: &Env,
-        key: Key<'_>,
-        value: &[u8],
-        deadline: Moment,
-        claim: Claim,
-    ) -> Result<(), Refusal> {
-        self.put(env, key, value, deadline, None, claim)
-    }
-
-    #[inline(never)]
-    fn put_any(
-        &mut self,
-        env: &Env,
-        key: Key<'_>,
-        value: &[u8],
+        record: &Record<'_>,
         now: Moment,
-        deadline: Moment,
-        claim: Claim,
     ) -> Result<(), Refusal> {
-        let old = self.find_at(now, key);
-        self.put(env, key, value, deadline, old, claim)
+        let home = self.index.home(record.key.hash);
+        let header = PlainHeader::new(record.key.bytes.len(), record.value.len(), record.deadline);
+        let is_done = match (self.index.first(home), header.filter(|_| !self.is_observed)) {
+            (None, Some(header)) => self.insert_plain(record, header, home),
+            (Some(position), Some(header)) => {
+                self.overwrite(env, record, header, position, now).is_some()
+            }
+            (_, None) => false,
+        };
+        if is_done { Ok(()) } else { self.set_any(env, record, now, Claim::Ordinary) }
     }
 
-    /// `old` is what a search for `key` has just found.
+    /// Stores a key that the table does not have, if the index and the tail have room for it.
+    #[inline(always)]
+    fn insert_plain(&mut self, record: &Record<'_>, header: PlainHeader, home: Home) -> bool {
+        let size = header.unpack().size();
+        let has_room =
+            self.log.has_room(Queue::Small, size) && !self.index.is_crowded(self.entries);
+        if !has_room || !self.index.is_complete() || self.policy.has_ghost(home.hash) {
+            return false;
+        }
+        let (extent, offset) = self.log.append_in_place(Queue::Small, size, record.deadline);
+        let slot = Slot::new(extent.address() + offset, self.policy.fresh());
+        header.write_entry(extent, offset, record.key.bytes, record.value);
+        self.index_new(home, slot, record.deadline);
+        true
+    }
+
+    #[inline(always)]
+    fn index_new(&mut self, home: Home, slot: Slot, deadline: Moment) {
+        if !self.index.insert(home, slot) {
+            self.has_news = true;
+        }
+        self.entries += 1;
+        self.writes += 1;
+        self.count_deadline(Moment::NEVER, deadline);
+    }
+
+    #[inline(never)]
+    pub(crate) fn set_any(
+        &mut self,
+        env: &Env,
+        record: &Record<'_>,
+        now: Moment,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let old = self.find(env, record.key, now);
+        self.put(env, record, old.as_ref(), claim)
+    }
+
+    /// Writes over the entry that a slot points to, if it is the key's and nothing else needs to
+    /// change: it is as long as the new one, has not expired, and does not expire later.
+    #[inline(always)]
+    fn overwrite(
+        &mut self,
+        env: &Env,
+        record: &Record<'_>,
+        new: PlainHeader,
+        position: Position,
+        now: Moment,
+    ) -> Option<()> {
+        let (address, regions) = (position.slot.address(), env.pool.regions());
+        let window = regions.window(address)?;
+        window.prefetch_entry();
+
+        let at = self.log.locate_with(regions, address);
+        let old = PlainHeader::of_entry(window, record.key.bytes)?;
+        if !old.outlives(now) || !old.can_become(new) {
+            return None;
+        }
+        self.note_hit_at(position);
+        self.writes += 1;
+        self.overwrites += 1;
+        let extent = self.log.extent_mut(at);
+        new.write(extent, at.offset);
+        extent.write(at.offset + new.value().0, record.value);
+        Some(())
+    }
+
+    /// `old` is what a search for the key has just found.
     #[inline(always)]
     pub(crate) fn put(
         &mut self,
         env: &Env,
-        key: Key<'_>,
-        value: &[u8],
-        deadline: Moment,
-        old: Option<Found>,
+        record: &Record<'_>,
+        old: Option<&Found>,
         claim: Claim,
     ) -> Result<(), Refusal> {
-        let header = Header::new(key.bytes.len(), self.usage_len() + value.len(), deadline);
-        let at = match old {
-            Some(old) => self.place_over(old, header.size(), claim)?,
-            None => self.place_new(key, header.size(), claim)?,
-        };
-        self.fill(env, at, header, key, value, old);
-        Ok(())
+        match old {
+            None => self.insert(env, record, None, claim),
+            Some(&old) => self.replace(env, record, old, claim),
+        }
     }
 
-    /// Stores an entry from a snapshot, in room that is spare. False if the key has a value.
+    /// Stores an entry from a snapshot, with its [standing](Self::standing). The key has no value.
     pub(crate) fn restore(
         &mut self,
         env: &Env,
-        key: Key<'_>,
-        value: &[u8],
-        deadline: Moment,
+        record: &Record<'_>,
         standing: u8,
-    ) -> Result<bool, Refusal> {
-        if self.find(env, key).is_some() {
-            return Ok(false);
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let queue = if standing > 0 { Queue::Main } else { Queue::Small };
+        self.insert(env, record, Some((queue, Uses::counted(standing.saturating_sub(1)))), claim)
+    }
+
+    /// Without a `place`, the policy chooses one.
+    #[inline(never)]
+    fn insert(
+        &mut self,
+        env: &Env,
+        record: &Record<'_>,
+        place: Option<(Queue, Uses)>,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let (hash, (header, usage)) = (record.key.hash, self.header_for(env, record));
+        if self.index.is_crowded(self.entries) {
+            self.resize_index(env, self.entries + 1)?;
         }
-        let header = Header::new(key.bytes.len(), self.usage_len() + value.len(), deadline);
-        let (tag, queue) =
-            (Tag::of(key.hash), if standing > 0 { Queue::Main } else { Queue::Small });
-        self.index.reserve(tag, Claim::Spare)?;
-        let at = self.log.allot(queue, header.size(), 0, Claim::Spare, 0)?;
-        self.index.insert(Slot::new(tag, at, standing.saturating_sub(1).into()));
-        self.fill(env, at, header, key, value, None);
-        Ok(true)
+        let admission = place.map_or_else(|| self.policy.admit(hash), Into::into);
+        let allocation = Allocation::of(header, admission.queue, claim);
+        let at = self.log.allocate(allocation).inspect_err(|_| {
+            self.policy.note_refused(admission, hash);
+        })?;
+        self.policy.note_admitted(admission, header.size());
+        let slot = Slot::new(self.log.address(at), admission.uses);
+        self.index_new(self.index.home(hash), slot, header.deadline);
+        self.fill(at, header, record, usage);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn replace(
+        &mut self,
+        env: &Env,
+        record: &Record<'_>,
+        old: Found,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        let (header, usage) = self.header_for(env, record);
+        let (old_size, size) = (old.header.size(), header.size());
+        // Resizing writes over the old value, which a listener must get first, and only if the
+        // write is sure to succeed.
+        let is_heard = self.observers.hears(Cause::Replaced);
+        if size == old_size || !is_heard && self.log.resize(old.at, old_size, size) {
+            if is_heard {
+                self.note_departure(old.at, Cause::Replaced);
+            }
+            self.note_overwrite_in_place(old, header);
+            self.fill(old.at, header, record, usage);
+            return Ok(());
+        }
+        let allocation = Allocation::of(header, self.log.queue(old.at), claim);
+        let at =
+            self.log.allocate(Allocation { replaces: Some((old.at, old_size)), ..allocation })?;
+        if is_heard {
+            self.note_departure(old.at, Cause::Replaced);
+        }
+        self.log.remove(old.at, old_size);
+        self.note_move(old, at);
+        self.count_overwrite(old, header);
+        self.fill(at, header, record, usage);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn header_for(&self, env: &Env, record: &Record<'_>) -> (Header, Option<Usage>) {
+        let value_len = self.usage_len() + record.value.len();
+        let usage = self.keeps_usage.then(|| Usage::new(env.time.now()));
+        (Header::new(record.key.bytes.len(), value_len, record.deadline), usage)
     }
 
     /// Writes an entry into the place that was found for it.
     #[inline(always)]
-    fn fill(
-        &mut self,
-        env: &Env,
-        at: Location,
-        header: Header,
-        key: Key<'_>,
-        value: &[u8],
-        old: Option<Found>,
-    ) {
-        let (usage_len, deadline) = (self.usage_len(), header.deadline);
-        self.count_deadline(old.map_or(Moment::NEVER, Found::deadline), deadline);
-        let bytes = self.log.tail_mut(at);
-        header.write(bytes);
-        if old.is_none_or(|old| old.at.slot.location() != at || old.header.key() != header.key()) {
-            bytes[header.key()].copy_from_slice(key.bytes);
-        }
-        bytes[header.value()][usage_len..].copy_from_slice(value);
+    fn fill(&mut self, at: Location, header: Header, record: &Record<'_>, usage: Option<Usage>) {
+        let extent = self.log.extent_mut(at);
+        header.write(extent, at.offset);
+        extent.write(at.offset + header.key().start, record.key.bytes);
+        extent.write(at.offset + header.size() - record.value.len(), record.value);
         if self.is_observed {
-            if self.keeps_usage {
-                Usage::new(env.time.now()).write(&mut bytes[header.value()]);
-            }
-            self.note_change(key.bytes);
+            usage.inspect(|&usage| self.write_usage(at, header, usage));
+            self.note_change(record.key.bytes);
         }
-        // A later deadline in the same place is covered by what the segment already knows.
-        if old.is_none_or(|old| old.at.slot.location() != at || deadline < old.header.deadline) {
-            self.log.note_deadline(at.segment, deadline);
-        }
-        self.counters.writes += 1;
-        self.counters.overwrites += u64::from(old.is_some());
     }
 
     #[inline(always)]
-    fn place_new(&mut self, key: Key<'_>, size: usize, claim: Claim) -> Result<Location, Refusal> {
-        let tag = Tag::of(key.hash);
-        self.index.reserve(tag, claim)?;
-        let ghost = self.ghosts.recall(key.hash);
-        let queue = if ghost.is_some() { Queue::Main } else { Queue::Small };
-        let allotted = self.log.allot(queue, size, 0, claim, 0);
-        match (ghost, allotted) {
-            (Some(evictor), Ok(_)) => self.regret(evictor, size),
-            (Some(evictor), Err(_)) => self.ghosts.remember(key.hash, evictor),
-            (None, _) => {}
+    fn note_overwrite_in_place(&mut self, old: Found, header: Header) {
+        self.note_hit(old);
+        self.count_overwrite(old, header);
+        // A later deadline is covered by what the segment already knows.
+        if header.deadline < old.deadline() {
+            self.log.note_deadline(old.at.segment, header.deadline);
         }
-        self.index.insert(Slot::new(tag, allotted?, u32::from(ghost.is_some())));
-        allotted
     }
 
     #[inline(always)]
-    fn place_over(&mut self, old: Found, size: usize, claim: Claim) -> Result<Location, Refusal> {
-        let (slot, old_size) = (old.at.slot, old.header.size());
-        let from = slot.location();
-        // Resizing writes over the old value, which a listener must get first, and only if the
-        // write is sure to succeed.
-        let is_heard = self.causes.has(Cause::Replaced);
-        if size == old_size || !is_heard && self.log.resize(from, old_size, size) {
-            if is_heard {
-                self.note_departure(old, Cause::Replaced);
-            }
-            self.note_use(old);
-            return Ok(from);
-        }
-        let segment = self.log.segment(from.segment);
-        let solo = segment.state == State::Solo;
-        let credit = if solo { self.log.extent(from.segment).len() } else { 0 };
-        let to = self.log.allot(segment.queue, size, 0, claim, credit)?;
-        if is_heard {
-            self.note_departure(old, Cause::Replaced);
-        }
-        self.log.kill(from, old_size);
-        self.index.set(old.at, slot.moved_to(to).used());
-        Ok(to)
+    fn count_overwrite(&mut self, old: Found, header: Header) {
+        self.count_deadline(old.deadline(), header.deadline);
+        self.writes += 1;
+        self.overwrites += 1;
+    }
+
+    /// Points an entry's slot at where a write has put it. The write counts as a hit.
+    pub(super) fn note_move(&mut self, old: Found, to: Location) {
+        let uses = old.position.slot.uses();
+        let uses = self.policy.after_hit(uses).unwrap_or(uses);
+        self.index.set(old.position, self.log.address(to), uses);
     }
 }

@@ -3,7 +3,9 @@ use std::io::Read;
 use super::records::{Reader, Record};
 use super::{Error, Loaded, Progress};
 use crate::Cache;
-use crate::memory::Refusal;
+use crate::engine::{Evictable, Held, Search, demand};
+use crate::memory::{Claim, Refusal};
+use crate::shard;
 use crate::time::Moment;
 
 impl Cache {
@@ -49,25 +51,45 @@ impl Cache {
         loaded: &mut Loaded,
     ) -> Result<(), Error> {
         let engine = &*self.engine;
-        let key = engine.key(record.key);
-        let count = loop {
-            let stored = engine.with(engine.shard_of(key.hash), |shard| {
-                shard.restore(&engine.env, key, record.value, deadline, record.uses)
-            });
-            match stored {
-                Ok(true) => break &mut loaded.entries,
-                Ok(false) => break &mut loaded.present,
-                Err(Refusal::System(_)) => return Err(Error::OutOfMemory),
-                Err(Refusal::Full(_)) => {}
+        let (env, key) = (&engine.env, engine.key(record.key));
+        let (number, size) = (engine.shard_of(key.hash), key.bytes.len() + record.value.len());
+        let attempt = &mut |held: &mut dyn Held, claim| {
+            let shard = held.shard(number).expect("it is held");
+            let is_absent = shard.find(env, key, shard.now(env)).is_none();
+            if is_absent {
+                let entry = shard::Record { key, value: record.value, deadline };
+                shard.restore(env, &entry, record.uses, claim)?;
             }
-            let Some(evicted) = (record.uses > 0).then(|| engine.evict_unproven()).flatten() else {
-                break &mut loaded.no_room;
-            };
-            let ours = loaded.entries.min(evicted as u64);
-            loaded.entries -= ours;
-            loaded.no_room += ours;
+            Ok(is_absent)
         };
-        *count += 1;
+        let mut shard = engine.lock(number);
+        let mut result = attempt(&mut shard, Claim::Ordinary);
+        if let Err(Refusal::Full(bytes)) = result {
+            let mut search = Search::new(demand(bytes, size), &[]);
+            search.evictable = if record.uses > 0 { Evictable::Unproven } else { Evictable::None };
+            (shard, result) = engine.write_unlocking(shard, &mut search, attempt);
+            loaded.give_up(search.work.evicted);
+        }
+        if shard.needs_upkeep() {
+            engine.tidy(&mut shard);
+            drop(shard);
+            loaded.give_up(engine.repay_with_unproven());
+        }
+        *match result {
+            Ok(true) => &mut loaded.entries,
+            Ok(false) => &mut loaded.present,
+            Err(Refusal::Full(_)) => &mut loaded.no_room,
+            Err(Refusal::System(_)) => return Err(Error::OutOfMemory),
+        } += 1;
         Ok(())
+    }
+}
+
+impl Loaded {
+    /// Evicted entries are taken to be the snapshot's, as far as it has stored any.
+    fn give_up(&mut self, evicted: usize) {
+        let ours = self.entries.min(evicted as u64);
+        self.entries -= ours;
+        self.no_room += ours;
     }
 }

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::{Duration, SystemTime};
 
 use super::{Error, Summary, blocks};
-use crate::shard::log::header::MAX_VALUE_LEN;
+use crate::shard::MAX_VALUE_LEN;
 
 /// Whole records.
 pub(super) const ENTRIES: u8 = 1;

@@ -5,19 +5,20 @@ use std::time::{Duration, SystemTime};
 use super::blocks::{self, LARGEST_PAYLOAD, Writer};
 use super::records::{END, ENTRIES, LARGE, PIECE, Record};
 use super::{Error, Progress, Summary};
+use crate::engine::Access;
 use crate::time::Calendar;
 use crate::{Cache, EntryView};
 
 /// A block is written once it has this many bytes. A longer value goes in pieces of this size.
 const BLOCK: usize = 256 << 10;
 
-fn head<'a>(entry: EntryView<'a>, calendar: Calendar) -> Record<'a> {
+fn head<'a>(entry: EntryView<'a>, uses: u8, calendar: Calendar) -> Record<'a> {
     Record {
         key: entry.key(),
         value: &[],
         value_len: entry.value().len(),
         deadline: entry.deadline().map(|deadline| calendar.unix_millis(deadline)),
-        uses: entry.shard.standing(entry.found),
+        uses,
     }
 }
 
@@ -46,7 +47,8 @@ impl Cache {
             let (calendar, mut copied) = (env.calendar(), 0);
             cursor = self.scan_until(cursor, usize::MAX, |shard, found| {
                 let entry = EntryView::new(&self.engine.env, shard, found);
-                let record = Record { value: entry.value(), ..head(entry, calendar) };
+                let record =
+                    Record { value: entry.value(), ..head(entry, shard.standing(found), calendar) };
                 // Only entries that share a hash can come after a break, and overfill the block.
                 if record.value_len > BLOCK || block.len() > LARGEST_PAYLOAD / 2 {
                     copied += BLOCK / 8;
@@ -88,11 +90,13 @@ impl Cache {
     ) -> Result<(), Error> {
         let (watch, calendar) = (self.watch(key), self.engine.env.calendar());
         block.clear();
-        let start = |entry: EntryView<'_>| {
-            head(entry, calendar).write(block);
+        let len = {
+            let (shard, found) = self.engine.find_locked(self.engine.key(key), Access::Peek);
+            let Some(found) = found else { return Ok(()) };
+            let entry = EntryView::new(&self.engine.env, &shard, found);
+            head(entry, shard.standing(found), calendar).write(block);
             entry.value().len()
         };
-        let Some(len) = self.inspect(key, start) else { return Ok(()) };
         out.block(LARGE, block)?;
         for start in (0..len).step_by(BLOCK) {
             block.clear();

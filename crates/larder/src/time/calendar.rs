@@ -19,6 +19,11 @@ impl Default for Offset {
 }
 
 impl Offset {
+    /// As it was when last measured, without asking the clock.
+    pub(crate) fn last_calendar(&self) -> Calendar {
+        Calendar(self.0.load(Relaxed).into())
+    }
+
     pub(crate) fn calendar(&self, time: &Time) -> Calendar {
         let known = i128::from(self.0.load(Relaxed));
         // A pause between the two clocks makes a measurement too large, never too small.

@@ -82,12 +82,18 @@ impl Moment {
     pub(crate) const NEVER: Self = Self(u64::MAX);
     pub(crate) const LAST: u64 = u64::MAX - 1;
 
+    /// How long an entry with this deadline, which was live a moment ago, has left. Never zero.
+    pub(crate) fn left_at(self, now: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(now.0).max(1))
+    }
+
     /// Rounds down, so that an entry may go a fraction of a millisecond early but never late.
     #[inline]
     pub(crate) fn after(self, wait: Duration) -> Self {
-        let millis =
-            wait.as_secs().saturating_mul(1000).saturating_add(wait.subsec_millis().into());
-        Self(self.0.saturating_add(millis).min(Self::LAST))
+        if (wait.as_secs() | self.0) >> 50 == 0 {
+            return Self(self.0 + wait.as_secs() * 1000 + u64::from(wait.subsec_millis()));
+        }
+        Self((u128::from(self.0) + wait.as_millis()).min(Self::LAST.into()) as u64)
     }
 }
 
@@ -109,7 +115,7 @@ impl Time {
     #[inline]
     pub(crate) fn now(&self) -> Moment {
         match self {
-            Self::System => Moment(0).after(os::precise()),
+            Self::System => Moment(os::precise_millis()),
             Self::Custom { .. } => self.custom_now(),
         }
     }

@@ -54,7 +54,7 @@ fn fitting(call: &Call<'_, '_>, len: usize) -> Outcome {
 }
 
 pub fn get(call: &mut Call<'_, '_>) -> Outcome {
-    if call.db.view(&call.args[1], |value| call.out.bulk(value)).is_none() {
+    if call.db.read(&call.args[1], |value| call.out.bulk(value)).is_none() {
         call.out.null();
     }
     Ok(())
@@ -171,7 +171,7 @@ pub fn append(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn length(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(call.db.view(&call.args[1], <[u8]>::len).unwrap_or(0)))
+    Ok(call.out.integer(call.db.read(&call.args[1], <[u8]>::len).unwrap_or(0)))
 }
 
 pub fn get_range(call: &mut Call<'_, '_>) -> Outcome {
@@ -181,7 +181,7 @@ pub fn get_range(call: &mut Call<'_, '_>) -> Outcome {
         let part = value.get(place(start)..(place(end) + 1).min(value.len()));
         call.out.bulk(part.filter(|_| start >= 0 || end >= 0 || start <= end).unwrap_or_default());
     };
-    if call.db.view(&call.args[1], reply).is_none() {
+    if call.db.read(&call.args[1], reply).is_none() {
         call.out.bulk("");
     }
     Ok(())

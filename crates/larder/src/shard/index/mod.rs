@@ -1,328 +1,277 @@
-//! From hashes to locations. It knows nothing of keys: callers say which candidate is theirs.
+//! From hashes to addresses. It knows nothing of keys: callers say which candidate is theirs.
 //!
-//! The index is a list of small tables, each for one ending of the tag. A table is rebuilt a fifth
-//! larger when crowded, and the list grows by splitting its tables in turn (linear hashing). So no
-//! step touches more than a few thousand slots, and the load stays high at every size.
+//! A shard's index is one contiguous table, so that a reader finds a line by arithmetic alone. To
+//! change size, it fills a new table in order of hash, a few hundred slots at a time. Meanwhile,
+//! hashes below the *frontier* are in the new table and the rest in the old.
 
+mod resize;
+mod shape;
 mod slot;
+mod stash;
 mod table;
+mod view;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use slot::Candidate;
-pub(crate) use slot::{Location, Rank, SegmentId, Slot, Tag};
-use table::{Cell, Table, TableMut};
+use shape::Place;
+pub(crate) use slot::Slot;
+use stash::Stash;
+use table::{Cell, Table};
+pub(crate) use view::{IndexView, Probe};
 
-use crate::memory::{Charge, Claim, Extent, Pool, Refusal, Shelf};
-
-/// The mean number of entries in a table at which the next one splits.
-const TABLE_ENTRIES: usize = if cfg!(test) { 24 } else { 1024 };
-/// Leaves enough of the tag to choose a line.
-const MAX_TABLES: usize = 1 << 19;
+use super::policy::Uses;
+use crate::hash::Hash;
+use crate::memory::{Address, Pool};
 
 #[repr(C)]
 pub(crate) struct Index {
-    /// One less than the least power of two that is above every place in `tables`.
-    mask: usize,
-    tables: Shelf,
-    /// The number of slots in each table.
-    lens: Vec<u32>,
-    len: usize,
-    bytes: usize,
-    charge: Charge,
+    /// Zero unless there is a `next`.
+    frontier: Hash,
+    /// The numbers of entries that need no resizing. None do while a resize is under way.
+    settled: std::ops::Range<usize>,
+    table: Option<Table>,
+    stash: Stash,
+    next: Option<Box<Table>>,
+    /// From 0 to 1. Shifts the sizes that tables have, so that shards grow at different times.
+    phase: f32,
+    pool: Arc<Pool>,
 }
 
-/// A slot and where it lies. Good until the index next gains or loses a slot.
+/// A hash, and its place in its table.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Home {
+    pub hash: Hash,
+    place: Place,
+}
+
+/// A slot and where it lies. Good until the index next gains a slot or is resized.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Position {
-    table: u32,
+    hash: Hash,
     cell: Cell,
     pub slot: Slot,
 }
 
-impl Index {
-    pub(crate) fn new(pool: &Arc<Pool>) -> Self {
-        Self {
-            tables: Shelf::new(),
-            lens: Vec::new(),
-            mask: 0,
-            len: 0,
-            bytes: 0,
-            charge: Charge::new(pool),
-        }
+impl Position {
+    #[inline(always)]
+    fn replacement(self, address: Address, uses: Uses) -> Slot {
+        Slot::new(address, uses).in_second_line(self.slot.is_in_second_line())
     }
+}
 
-    pub(crate) fn len(&self) -> usize {
-        self.len
+impl Index {
+    pub(crate) fn new(pool: &Arc<Pool>, phase: f32) -> Self {
+        let (stash, pool) = (Stash::new(pool), Arc::clone(pool));
+        Self { frontier: Hash(0), settled: 0..1, table: None, stash, next: None, phase, pool }
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.bytes
+        self.table.iter().chain(self.next.as_deref()).map(|table| table.lines.bytes()).sum()
     }
 
     #[inline(always)]
-    fn place(&self, tag: Tag) -> usize {
-        let split = tag.bits() & self.mask;
-        std::hint::select_unpredictable(split < self.tables.len(), split, split & self.mask >> 1)
+    fn table(&self, hash: Hash) -> Option<&Table> {
+        if hash < self.frontier { self.next.as_deref() } else { self.table.as_ref() }
     }
 
     #[inline(always)]
-    fn table(&self, place: usize) -> Table<'_> {
-        Table(self.tables.lines(place))
+    fn table_mut(&mut self, hash: Hash) -> Option<&mut Table> {
+        if hash < self.frontier { self.next.as_deref_mut() } else { self.table.as_mut() }
     }
 
+    /// Where a hash belongs, until the index is next resized.
     #[inline(always)]
-    fn table_mut(&mut self, place: usize) -> TableMut<'_> {
-        TableMut(self.tables.lines_mut(place))
-    }
-
-    #[inline(always)]
-    fn len_of(&self, place: usize) -> usize {
-        self.lens.get(place).map_or(0, |&len| len as usize)
-    }
-
-    #[inline(always)]
-    fn is_crowded(&self, place: usize) -> bool {
-        self.table(place).is_crowded(self.len_of(place))
-    }
-
-    /// The first slot with this tag, which is nearly always the only one.
-    #[inline(always)]
-    pub(crate) fn first(&mut self, tag: Tag) -> Option<Candidate<'_>> {
-        self.table_mut(self.place(tag)).first(tag)
-    }
-
-    /// Where a search starts, for prefetching. The line after is worth fetching too: one search in
-    /// ten goes on to it, and so do many removals.
-    #[inline(always)]
-    pub(crate) fn address(&self, tag: Tag) -> *const u8 {
-        self.table(self.place(tag)).address(tag)
-    }
-
-    /// Offers each slot with this tag to `accept`, until it takes one.
-    #[inline(always)]
-    pub(crate) fn find<R>(
-        &self,
-        tag: Tag,
-        mut accept: impl FnMut(Slot) -> Option<R>,
-    ) -> Option<(Position, R)> {
-        let place = self.place(tag);
-        let (cell, (slot, result)) = self.table(place).find(
-            tag,
-            #[inline(always)]
-            |slot| Some((slot, accept(slot)?)),
-        )?;
-        Some((Position { table: place as u32, cell, slot }, result))
-    }
-
-    /// The slot that points at `location`.
-    #[inline]
-    pub(crate) fn position(&self, tag: Tag, location: Location) -> Option<Position> {
-        Some(self.find(tag, |slot| (slot.location() == location).then_some(()))?.0)
-    }
-
-    #[inline(always)]
-    pub(crate) fn set(&mut self, at: Position, slot: Slot) {
-        self.table_mut(at.table as usize).set(at.cell, slot);
-    }
-
-    /// Prepares for one [`Self::insert`] with this tag.
-    #[inline(always)]
-    pub(crate) fn reserve(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
-        let roomy = !self.is_crowded(self.place(tag));
-        if roomy && !self.wants_split() { Ok(()) } else { self.grow(tag, claim) }
-    }
-
-    #[inline(always)]
-    pub(crate) fn insert(&mut self, slot: Slot) {
-        let place = self.place(slot.tag());
-        self.table_mut(place).insert(slot);
-        self.lens[place] += 1;
-        self.len += 1;
-    }
-
-    #[inline]
-    pub(crate) fn remove(&mut self, at: Position) {
-        let place = at.table as usize;
-        self.table_mut(place).remove(at.cell);
-        self.lens[place] -= 1;
-        self.len -= 1;
-        if self.table(place).is_sparse(self.len_of(place)) || self.wants_merge() {
-            // If the system has no memory for a smaller table, the larger one still works.
-            let _ = self.shrink(place);
+    pub(crate) fn home(&self, hash: Hash) -> Home {
+        Home {
+            hash,
+            place: self.table(hash).map(|table| table.shape.place(hash)).unwrap_or_default(),
         }
     }
 
-    /// All slots from rank `from` up to the rank returned, in order. There are about `wanted`, or
-    /// fewer at the end of a table.
-    pub(crate) fn run_from(&self, from: Rank, wanted: usize) -> (Vec<Slot>, Rank) {
-        let place = self.place(Tag(from.0.reverse_bits()));
-        let Some(&len) = self.lens.get(place) else { return (Vec::new(), Rank::END) };
-        let half = self.mask.div_ceil(2);
-        let is_unsplit = place < half && place + half >= self.tables.len();
-        let span = Rank::END.0 >> (self.mask.count_ones() - u32::from(is_unsplit));
-        let stride = (u64::from(span) * wanted as u64 / u64::from(len.max(1))).min(span.into());
-        let end = Rank((from.0 + stride as u32 + 1).min((from.0 / span + 1) * span));
-        let mut slots = Vec::with_capacity(wanted.min(len as usize) * 5 / 4);
-        let within =
-            self.table(place).slots().filter(|slot| (from..end).contains(&slot.tag().rank()));
-        within.for_each(|slot| slots.push(slot));
-        slots.sort_unstable_by_key(|slot| slot.tag().rank());
-        (slots, end)
-    }
-
-    /// Builds, in an empty index, the tables that `entries` would grow.
-    pub(crate) fn presize(&mut self, entries: usize) -> Result<(), Refusal> {
-        let count = entries.div_ceil(TABLE_ENTRIES).next_power_of_two().min(MAX_TABLES);
-        while entries > 0 && self.tables.len() < count {
-            self.push_empty(entries / count, Claim::Ordinary)?;
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, home: Home) {
+        if let Some(table) = self.table(home.hash) {
+            table.prefetch(home.place);
         }
-        Ok(())
     }
 
-    /// Takes a step towards undoing [`Self::presize`]. False if there is nothing to do.
-    pub(crate) fn trim(&mut self) -> bool {
-        let is_spare =
-            |&place: &usize| self.wants_merge() || self.table(place).is_sparse(self.len_of(place));
-        (0..self.tables.len()).find(is_spare).is_some_and(|place| self.shrink(place).is_ok())
-    }
-
-    #[cfg(test)]
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        (0..self.tables.len()).flat_map(|place| self.table(place).slots())
-    }
-
+    /// The first slot in the table that may have this hash.
     #[inline(always)]
-    fn wants_split(&self) -> bool {
-        self.len > self.tables.len() * TABLE_ENTRIES && self.tables.len() < MAX_TABLES
+    pub(crate) fn first(&self, Home { hash, place }: Home) -> Option<Position> {
+        let (cell, slot) = self.table(hash)?.bucket(place).candidates().next()?;
+        Some(Position { hash, cell, slot })
     }
 
+    /// Whether [`Self::first`] sees every slot.
     #[inline(always)]
-    fn wants_merge(&self) -> bool {
-        self.len < (self.tables.len() - 1) * (TABLE_ENTRIES / 4)
+    pub(crate) fn is_complete(&self) -> bool {
+        self.stash.is_empty()
     }
 
+    /// Every slot that may have this hash.
+    pub(crate) fn all(&self, hash: Hash) -> impl Iterator<Item = Position> {
+        let in_table = self
+            .table(hash)
+            .into_iter()
+            .flat_map(move |table| table.bucket(table.shape.place(hash)).candidates());
+        let stashed = self.stash.within(hash..=hash).map(|slot| (Cell::STASH, slot));
+        in_table.chain(stashed).map(move |(cell, slot)| Position { hash, cell, slot })
+    }
+
+    /// The slot that points at `address`.
+    #[inline(always)]
+    pub(crate) fn position(&self, home: Home, address: Address) -> Option<Position> {
+        if let Some(first) = self.first(home).filter(|first| first.slot.address() == address) {
+            return Some(first);
+        }
+        let (cell, slot) = self.later_position(home.hash, address);
+        (slot.address() == address).then_some(Position { hash: home.hash, cell, slot })
+    }
+
+    /// With a null address if there is none, so that it comes back in registers.
     #[cold]
-    fn grow(&mut self, tag: Tag, claim: Claim) -> Result<(), Refusal> {
-        if self.lens.is_empty() {
-            self.push_empty(0, claim)?;
-        } else if self.wants_split() {
-            self.split(claim)?;
+    fn later_position(&self, hash: Hash, address: Address) -> (Cell, Slot) {
+        let found = self.all(hash).find(|at| at.slot.address() == address);
+        found.map_or((Cell::STASH, Slot::new(Address::NULL, Uses::NONE)), |at| (at.cell, at.slot))
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&mut self, at: Position, address: Address, uses: Uses) {
+        match self.table_mut(at.hash).filter(|_| at.cell != Cell::STASH) {
+            Some(table) => table.set(at.cell, at.replacement(address, uses)),
+            None => {
+                self.stash.remove(at.hash, at.slot);
+                self.stash.insert(at.hash, Slot::new(address, uses));
+            }
         }
-        let place = self.place(tag);
-        if self.is_crowded(place) {
-            self.rebuild(place, claim)?;
+    }
+
+    /// This alone needs no change of version: a reader is right with the old uses or the new.
+    #[inline(always)]
+    pub(crate) fn set_uses(&self, at: Position, uses: Uses) -> Position {
+        let slot = at.replacement(at.slot.address(), uses);
+        match self.table(at.hash).filter(|_| at.cell != Cell::STASH) {
+            Some(table) => table.set_uses(at.cell, slot),
+            None => self.stash.set_uses(at.hash, slot),
         }
-        Ok(())
+        Position { slot, ..at }
     }
 
-    #[cold]
-    fn shrink(&mut self, place: usize) -> Result<(), Refusal> {
-        if self.wants_merge() { self.merge() } else { self.rebuild(place, Claim::Overdraft) }
+    /// There must be a table: see [`Self::resize`]. Returns whether [`IndexView`] is still right.
+    #[inline(always)]
+    #[must_use]
+    pub(crate) fn insert(&mut self, Home { hash, place }: Home, slot: Slot) -> bool {
+        let has_place = self.table_mut(hash).expect("there is a table").insert(place, slot);
+        if !has_place {
+            self.stash.insert(hash, slot);
+        }
+        has_place
     }
 
-    fn rebuild(&mut self, place: usize, claim: Claim) -> Result<(), Refusal> {
-        let len = self.len_of(place);
-        let new = table::build(self.charge.pool(), len, self.table(place).slots(), claim)?;
-        self.replace(place, Some(new), len);
-        Ok(())
+    /// Returns whether [`IndexView`] is still right.
+    #[inline(always)]
+    #[must_use]
+    pub(crate) fn remove(&mut self, at: Position) -> bool {
+        match self.table_mut(at.hash).filter(|_| at.cell != Cell::STASH) {
+            Some(table) => table.clear(at.cell),
+            None => self.stash.remove(at.hash, at.slot),
+        }
+        at.cell != Cell::STASH
     }
 
-    /// The place of the table that the table at `place` split from.
-    fn parent(place: usize) -> usize {
-        place - (1 << place.ilog2())
+    /// Every slot whose hash is in the range, and a few from just outside it.
+    pub(crate) fn within(&self, hashes: RangeInclusive<Hash>, mut visit: impl FnMut(Slot)) {
+        let (first, last) = hashes.clone().into_inner();
+        let moved = self.next.as_deref().filter(|_| first < self.frontier);
+        let moved = moved.map(|table| (table, first, last.min(Hash(self.frontier.0 - 1))));
+        let rest = self.table.as_ref().map(|table| (table, first.max(self.frontier), last));
+        for (table, first, last) in moved.into_iter().chain(rest).filter(|part| part.1 <= part.2) {
+            let (shape, slack) = (table.shape, table.shape.grain() - 1);
+            let (first, last) = (Hash(first.0 & !slack), Hash(last.0 | slack));
+            table.for_each(shape.first_line(first)..shape.end_line(last), |_, hash, slot| {
+                if (first..=last).contains(&hash) {
+                    visit(slot);
+                }
+            });
+        }
+        self.stash.within(hashes).for_each(visit);
     }
 
-    fn split(&mut self, claim: Claim) -> Result<(), Refusal> {
-        let place = Self::parent(self.tables.len());
-        let (old, bit) = (self.table(place), self.tables.len().ilog2());
-        let half = |side| old.slots().filter(move |slot| slot.tag().bits() >> bit & 1 == side);
-        let (pool, upper_len) = (self.charge.pool(), half(1).count());
-        let lower_len = self.len_of(place) - upper_len;
-        let lower = table::build(pool, lower_len, half(0), claim)?;
-        // A step may be refused only once, or making room for the part refused would not be enough.
-        let upper = table::build(pool, upper_len, half(1), Claim::Overdraft)?;
-        self.push(upper, upper_len)?;
-        self.replace(place, Some(lower), lower_len);
-        Ok(())
-    }
-
-    fn merge(&mut self) -> Result<(), Refusal> {
-        let last = self.tables.len() - 1;
-        let place = Self::parent(last);
-        let len = self.len_of(place) + self.len_of(last);
-        let slots = self.table(place).slots().chain(self.table(last).slots());
-        let new = table::build(self.charge.pool(), len, slots, Claim::Overdraft)?;
-        self.replace(place, Some(new), len);
-        self.replace(last, None, 0);
-        self.tables.truncate(last, &mut self.charge);
-        self.lens.pop();
-        self.charge.shrink(&mut self.lens);
-        self.mask = last.next_power_of_two() - 1;
-        Ok(())
-    }
-
-    fn push_empty(&mut self, room: usize, claim: Claim) -> Result<(), Refusal> {
-        self.push(table::build(self.charge.pool(), room, std::iter::empty(), claim)?, 0)
-    }
-
-    fn push(&mut self, table: Extent, len: usize) -> Result<(), Refusal> {
-        self.charge.reserve(&mut self.lens)?;
-        self.tables.extend(&mut self.charge)?;
-        self.lens.push(0);
-        self.replace(self.tables.len() - 1, Some(table), len);
-        self.mask = self.tables.len().next_power_of_two() - 1;
-        Ok(())
-    }
-
-    fn replace(&mut self, place: usize, table: Option<Extent>, len: usize) {
-        self.bytes += table.as_deref().map_or(0, <[u8]>::len);
-        self.bytes -= self.tables.replace(place, table).map_or(0, |old| old.len());
-        self.lens[place] = len as u32;
+    /// How many hashes lie in this many lines.
+    pub(crate) fn span(&self, lines: u64) -> u64 {
+        self.table.as_ref().map_or(u64::MAX, |table| table.shape.span().saturating_mul(lines))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Index, Location, SegmentId, Slot, Tag};
-    use crate::hash::Hash;
-    use crate::memory::{Claim, Pool};
+    use super::{Address, Hash, Index, Pool, Slot, Uses};
 
-    /// `mask` keeps only some bits of each hash, to crowd the tags together.
-    fn grow_and_shrink(mask: u64, count: u32) {
+    /// `mask` keeps only some bits of each hash, to crowd them together. Returns whether any slot
+    /// was ever stashed.
+    fn grow_and_shrink(mask: u64, count: usize) -> bool {
         let mut rng = fastrand::Rng::with_seed(mask);
-        let mut index = Index::new(&Pool::new(usize::MAX));
-        let mut slots = Vec::new();
-        for number in 0..count {
-            let segment = SegmentId(SegmentId::COUNT as u32 - 1 - number);
-            let location = Location { segment, offset: rng.u16(..) };
-            let slot = Slot::new(Tag::of(Hash(rng.u64(..) & mask)), location, number % 4);
-            assert_eq!((slot.location(), slot.uses()), (location, number % 4));
-            index.reserve(slot.tag(), Claim::Ordinary).unwrap();
-            index.insert(slot);
-            slots.push(slot);
+        let mut index = Index::new(&Pool::new(usize::MAX), 0.3);
+        let hashes: Vec<_> = (0..count).map(|_| Hash(rng.u64(..) & mask)).collect();
+        let address = |number: usize| Address::from_bits(!number as u64);
+        let rehash = |at: Address| hashes[Address::from_bits(!at.bits()).bits() as usize];
+        let mut has_stashed = false;
+        for (number, &hash) in hashes.iter().enumerate() {
+            if index.needs_resize(number + 1) {
+                index.resize(number + 1, rehash).unwrap();
+            }
+            _ = index.insert(
+                index.home(hash),
+                Slot::new(address(number), Uses::from_bits(number as u8)),
+            );
+            has_stashed |= !index.stash.is_empty();
+            let earlier = rng.usize(..=number);
+            assert!(index.position(index.home(hashes[earlier]), address(earlier)).is_some());
+            assert!(index.bytes() < 12 * number + 10_000, "{number}: {}", index.bytes());
         }
-        assert_eq!(index.slots().count(), slots.len());
-        rng.shuffle(&mut slots);
-        for slot in slots {
-            let at = index.position(slot.tag(), slot.location()).expect("the slot is found");
-            assert_eq!(at.slot, slot);
-            index.remove(at);
-            assert!(index.position(slot.tag(), slot.location()).is_none());
+        let mut seen = 0;
+        index.within(Hash(0)..=Hash(u64::MAX), |_| seen += 1);
+        assert_eq!(seen, count);
+        for (number, &hash) in hashes.iter().enumerate().rev() {
+            let at = index.position(index.home(hash), address(number)).expect("the slot is found");
+            assert_eq!(at.slot.uses(), Uses::from_bits(number as u8));
+            _ = index.remove(at);
+            assert!(index.position(index.home(hash), address(number)).is_none());
+            if index.needs_resize(number) {
+                index.resize(number, rehash).unwrap();
+            }
         }
-        assert_eq!((index.len(), index.tables.len()), (0, 1));
-        assert!(index.bytes() <= 1024);
+        assert!(index.bytes() <= 1024, "{}", index.bytes());
+        has_stashed
     }
 
     #[test]
-    fn every_slot_is_found_while_tables_split_and_merge() {
-        grow_and_shrink(u64::MAX, 50_000);
+    fn every_slot_is_found_while_the_table_grows_and_shrinks() {
+        assert!(!grow_and_shrink(u64::MAX, 500_000));
     }
 
     #[test]
-    fn tags_may_crowd_together_or_be_all_the_same() {
+    fn a_crowded_table_has_a_place_for_every_slot_however_long_they_come_and_go() {
+        let (mut rng, mut index) =
+            (fastrand::Rng::with_seed(2), Index::new(&Pool::new(usize::MAX), 0.0));
+        index.presize(50_000).unwrap();
+        let mut held = std::collections::VecDeque::new();
+        for number in 1..2_000_000 {
+            let (hash, address) = (Hash(rng.u64(..)), Address::from_bits(number));
+            assert!(index.insert(index.home(hash), Slot::new(address, Uses::NONE)));
+            held.push_back((hash, address));
+            if index.is_crowded(held.len()) {
+                let (hash, address) = held.pop_front().unwrap();
+                assert!(index.remove(index.position(index.home(hash), address).unwrap()));
+            }
+        }
+    }
+
+    #[test]
+    fn hashes_may_crowd_together_or_be_all_the_same() {
         for mask in [0, 0xff << 56, 0xff << 40, 0x8181 << 48] {
-            grow_and_shrink(mask, 2000);
+            assert!(grow_and_shrink(mask, 2500));
         }
     }
 }

@@ -1,46 +1,67 @@
 //! How entries, and the gaps between them, are laid out in a segment.
 //!
 //! An entry is a header, the key and the value, at any alignment. Words are little-endian, and the
-//! two lowest bits say what follows.
+//! lowest bits say what follows.
 //!
 //! ```text
-//! short header   63 deadline 24 | 23 value length 10 | 9 key length 2 | 00
-//! long header    63 value length 32 | 31 key length 16 | 15 (zero) 2 | 01    then a 64-bit deadline
-//! short gap      7 length 2 | 10
-//! long gap       31 length 2 | 11
+//! plain      63 deadline 24 | 23 value length 10 | 9 key length 2 | 00
+//! extended   as plain, but ending in 01, and then 16 bits of attributes
+//! long       63 value length 34 | 33 key length 18 | 17 attributes 2 | 10, then a 64-bit deadline
+//! gap        7 length 3 | 011      or      63 length 3 | 111
 //! ```
 
 use std::ops::Range;
 
+use crate::memory::{Extent, Window};
 use crate::time::Moment;
 
 pub(crate) const MAX_KEY_LEN: usize = u16::MAX as usize;
 pub(crate) const MAX_VALUE_LEN: usize = 512 << 20;
 
-const SHORT: usize = 8;
+/// The lengths of the three forms of header.
+const PLAIN: usize = 8;
+const EXTENDED: usize = 10;
 const LONG: usize = 16;
-/// A short header's deadline of all ones means never. The others span 34 years.
+/// In 40 bits, a deadline of all ones means never. The others span 34 years.
 const SHORT_NEVER: u64 = (1 << 40) - 1;
+
+/// What an entry can say about itself. An entry that says nothing has a plain header.
+///
+/// ```text
+/// 15 compression dictionary, or zero 12 | 11 kind, for the application 9 | 8 namespace 0
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Attributes(u16);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Header {
-    len: u32,
-    key_len: u32,
-    value_len: u32,
+    len: usize,
+    attributes: Attributes,
+    key_len: usize,
+    value_len: usize,
     pub deadline: Moment,
 }
 
 impl Header {
     #[inline(always)]
     pub(crate) fn new(key_len: usize, value_len: usize, deadline: Moment) -> Self {
-        let near = deadline.0 < SHORT_NEVER || deadline == Moment::NEVER;
-        let len = if key_len < 1 << 8 && value_len < 1 << 14 && near { SHORT } else { LONG };
-        Self { len: len as u32, key_len: key_len as u32, value_len: value_len as u32, deadline }
+        Self::with(Attributes::default(), key_len, value_len, deadline)
+    }
+
+    #[inline(always)]
+    fn with(attributes: Attributes, key_len: usize, value_len: usize, deadline: Moment) -> Self {
+        let is_near = deadline.0 < SHORT_NEVER || deadline == Moment::NEVER;
+        let len = match key_len < 1 << 8 && value_len < 1 << 14 && is_near {
+            true if attributes == Attributes::default() => PLAIN,
+            true => EXTENDED,
+            false => LONG,
+        };
+        Self { len, attributes, key_len, value_len, deadline }
     }
 
     /// For the same key, and never narrower, so that the key need not move.
     pub(crate) fn changed(self, value_len: usize, deadline: Moment) -> Self {
-        let header = Self::new(self.key_len as usize, value_len, deadline);
+        let header = Self::with(self.attributes, self.key_len, value_len, deadline);
         Self { len: header.len.max(self.len), ..header }
     }
 
@@ -48,43 +69,58 @@ impl Header {
     #[inline(always)]
     pub(crate) fn read(bytes: &[u8]) -> Self {
         let first = word(bytes);
-        if first & 1 == 0 {
-            let deadline = first >> 24;
-            Self {
-                len: SHORT as u32,
-                key_len: (first >> 2) as u32 & 0xff,
-                value_len: (first >> 10) as u32 & 0x3fff,
-                deadline: if deadline == SHORT_NEVER { Moment::NEVER } else { Moment(deadline) },
+        match first & 0b11 {
+            0b00 => Self::plain(first),
+            0b01 => {
+                let attributes = Attributes(u16::from_le_bytes([bytes[8], bytes[9]]));
+                Self { len: EXTENDED, attributes, ..Self::plain(first) }
             }
-        } else {
-            Self {
-                len: LONG as u32,
-                key_len: first as u32 >> 16,
-                value_len: (first >> 32) as u32,
-                deadline: Moment(word(&bytes[SHORT..])),
-            }
+            _ => Self {
+                len: LONG,
+                attributes: Attributes((first >> 2) as u16),
+                key_len: usize::from((first >> 18) as u16),
+                value_len: (first >> 34) as usize,
+                deadline: Moment(word(&bytes[8..])),
+            },
         }
     }
 
     #[inline(always)]
-    pub(crate) fn write(self, bytes: &mut [u8]) {
-        let (key_len, value_len) = (u64::from(self.key_len), u64::from(self.value_len));
-        if self.len as usize == SHORT {
-            bytes[..SHORT].copy_from_slice(&self.short().to_le_bytes());
-        } else {
-            bytes[..SHORT].copy_from_slice(&(value_len << 32 | key_len << 16 | 1).to_le_bytes());
-            bytes[SHORT..LONG].copy_from_slice(&self.deadline.0.to_le_bytes());
+    fn plain(word: u64) -> Self {
+        Self {
+            len: PLAIN,
+            attributes: Attributes::default(),
+            key_len: usize::from((word >> 2) as u8),
+            value_len: (word >> 10) as usize & 0x3fff,
+            deadline: if word >> 24 == SHORT_NEVER { Moment::NEVER } else { Moment(word >> 24) },
         }
     }
 
+    /// As a plain header has it.
     #[inline(always)]
-    fn short(self) -> u64 {
-        self.deadline.0 << 24 | u64::from(self.value_len) << 10 | u64::from(self.key_len) << 2
+    fn first_word(self) -> u64 {
+        self.deadline.0 << 24 | (self.value_len as u64) << 10 | (self.key_len as u64) << 2
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(self, extent: &mut Extent, offset: usize) {
+        match self.len {
+            PLAIN => extent.write_word(offset, self.first_word()),
+            EXTENDED => {
+                extent.write_word(offset, self.first_word() | 0b01);
+                extent.write(offset + 8, &self.attributes.0.to_le_bytes());
+            }
+            _ => {
+                let lens = (self.value_len as u64) << 34 | (self.key_len as u64) << 18;
+                extent.write_word(offset, lens | u64::from(self.attributes.0) << 2 | 0b10);
+                extent.write_word(offset + 8, self.deadline.0);
+            }
+        }
     }
 
     #[inline(always)]
     pub(crate) fn key(self) -> Range<usize> {
-        self.len as usize..self.len as usize + self.key_len as usize
+        self.len..self.len + self.key_len
     }
 
     #[inline(always)]
@@ -95,48 +131,71 @@ impl Header {
     /// Of the whole entry.
     #[inline(always)]
     pub(crate) fn size(self) -> usize {
-        self.key().end + self.value_len as usize
+        self.key().end + self.value_len
     }
 }
 
-/// The value of the entry that `bytes` starts with, if the entry has a short header and this key,
-/// and outlives `horizon`.
-#[inline(always)]
-pub(crate) fn plain_value<'a>(bytes: &'a [u8], key: &[u8], horizon: Moment) -> Option<&'a [u8]> {
-    let (first, rest) = bytes.split_first_chunk()?;
-    let first = u64::from_le_bytes(*first);
-    if first & 0x3ff != (key.len() as u64) << 2 || first >> 24 <= horizon.0 {
-        return None;
-    }
-    let value_len = (first >> 10) as usize & 0x3fff;
-    let (stored, value) = rest.get(..key.len() + value_len)?.split_at(key.len());
-    same_key(stored, key).then_some(value)
-}
+/// A plain header as it is stored, for the paths on which every instruction counts.
+#[derive(Clone, Copy)]
+pub(crate) struct PlainHeader(u64);
 
-/// Replaces the value and deadline of the entry that `bytes` starts with, if the entry has a short
-/// header, this key and a value of the same length, and expires after `now` but not after
-/// `deadline`. An entry that would stop expiring is left alone too.
-#[inline(always)]
-pub(crate) fn overwrite_plain(
-    bytes: &mut [u8],
-    key: &[u8],
-    value: &[u8],
-    now: Moment,
-    deadline: Moment,
-) -> Option<()> {
-    let header = Header::new(key.len(), value.len(), deadline);
-    let (first, rest) = bytes.split_first_chunk_mut().filter(|_| header.len as usize == SHORT)?;
-    let (old, new) = (u64::from_le_bytes(*first), header.short());
-    // The deadline is the top of the word, so equal lengths leave it to decide the order.
-    let starts_lasting = new >> 24 == SHORT_NEVER && old != new;
-    if (old ^ new) << 40 != 0 || old >> 24 <= now.0 || old > new || starts_lasting {
-        return None;
+impl PlainHeader {
+    /// No deadline that a plain header can hold is later, but for never.
+    pub(crate) const LAST_DEADLINE: Moment = Moment(SHORT_NEVER - 1);
+
+    /// `None` if the entry needs a longer header.
+    #[inline(always)]
+    pub(crate) fn new(key_len: usize, value_len: usize, deadline: Moment) -> Option<Self> {
+        let header = Header::new(key_len, value_len, deadline);
+        (header.len == PLAIN).then(|| Self(header.first_word()))
     }
-    let (stored, place) = rest.get_mut(..key.len() + value.len())?.split_at_mut(key.len());
-    same_key(stored, key).then(|| {
-        *first = new.to_le_bytes();
-        place.copy_from_slice(value);
-    })
+
+    /// Whether the two have the same lengths, and `new` expires no sooner, and does expire unless
+    /// this does not.
+    #[inline(always)]
+    pub(crate) fn can_become(self, new: Self) -> bool {
+        // The deadline is the top of the word, so equal lengths leave it to decide the order.
+        (self.0 ^ new.0) << 40 == 0
+            && (self.0 == new.0 || self.0 < new.0 && new.0 >> 24 != SHORT_NEVER)
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(self, extent: &mut Extent, offset: usize) {
+        extent.write_word(offset, self.0);
+    }
+
+    #[inline(always)]
+    pub(crate) fn write_entry(self, extent: &mut Extent, offset: usize, key: &[u8], value: &[u8]) {
+        extent.write_all(offset, self.0, key, value);
+    }
+
+    /// Of the entry at the start of `window`, if it is plain and has this key. All of such an entry
+    /// lies in the window.
+    #[inline(always)]
+    pub(crate) fn of_entry(window: Window<'_>, key: &[u8]) -> Option<Self> {
+        const { assert!(PLAIN + (1 << 8) + (1 << 14) <= Window::LEN) };
+        let word = window.word(0);
+        (key.len() < 1 << 8 && word & 0x3ff == (key.len() as u64) << 2 && window.has(PLAIN, key))
+            .then_some(Self(word))
+    }
+
+    /// If this is false, the entry may still last forever.
+    #[inline(always)]
+    pub(crate) fn outlives(self, moment: Moment) -> bool {
+        self.0 >> 24 > moment.0
+    }
+
+    /// The value's offset and length.
+    #[inline(always)]
+    pub(crate) fn value(self) -> (usize, usize) {
+        let header = self.unpack();
+        (header.value().start, header.value_len)
+    }
+
+    #[inline(always)]
+    pub(crate) fn unpack(self) -> Header {
+        Header::plain(self.0)
+    }
 }
 
 #[inline(always)]
@@ -144,22 +203,22 @@ fn word(bytes: &[u8]) -> u64 {
     u64::from_le_bytes(*bytes.first_chunk().expect("a header is whole"))
 }
 
-/// Marks all of `bytes` as a gap.
-#[inline]
-pub(crate) fn write_gap(bytes: &mut [u8]) {
-    match bytes.len() {
+/// Marks these bytes as a gap.
+#[inline(always)]
+pub(super) fn write_gap(extent: &mut Extent, gap: Range<usize>) {
+    match gap.len() {
         0 => {}
-        len @ 1..64 => bytes[0] = (len as u8) << 2 | 0b10,
-        len => bytes[..4].copy_from_slice(&((len as u32) << 2 | 0b11).to_le_bytes()),
+        len @ 1..8 => extent.write(gap.start, &[(len as u8) << 3 | 0b011]),
+        len => extent.write_word(gap.start, (len as u64) << 3 | 0b111),
     }
 }
 
 /// The length of the gap that `bytes` starts with, if it starts with one.
 #[inline(always)]
-pub(crate) fn read_gap(bytes: &[u8]) -> Option<usize> {
-    match bytes.first()? & 0b11 {
-        0b10 => Some(usize::from(bytes[0] >> 2)),
-        0b11 => Some(u32::from_le_bytes(*bytes.first_chunk()?) as usize >> 2),
+pub(super) fn read_gap(bytes: &[u8]) -> Option<usize> {
+    match bytes.first()? & 0b111 {
+        0b011 => Some(usize::from(bytes[0] >> 3)),
+        0b111 => Some((word(bytes) >> 3) as usize),
         _ => None,
     }
 }
@@ -181,44 +240,73 @@ pub(crate) fn same_key(a: &[u8], b: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::{Header, MAX_KEY_LEN, MAX_VALUE_LEN, SHORT_NEVER, read_gap, same_key, write_gap};
+    use super::{
+        Attributes, Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader, SHORT_NEVER, read_gap,
+        same_key, write_gap,
+    };
+    use crate::memory::{Claim, Extent, Pool, Request};
     use crate::time::Moment;
+
+    fn extent(pool: &std::sync::Arc<Pool>) -> Extent {
+        let request = Request { sizes: 70_000..=70_000, claim: Claim::Ordinary, replaces: None };
+        pool.take(request).unwrap()
+    }
 
     #[test]
     fn headers_read_back_on_both_sides_of_every_width() {
+        let mut bytes = extent(&Pool::new(1 << 20));
         for key_len in [0, 255, 256, MAX_KEY_LEN] {
-            for value_len in [0, 16_383, 16_384, MAX_VALUE_LEN] {
+            for value_len in [0, 16_383, 16_384, MAX_VALUE_LEN + 16] {
                 for deadline in [0, SHORT_NEVER - 1, SHORT_NEVER, u64::MAX - 1, u64::MAX] {
-                    let header = Header::new(key_len, value_len, Moment(deadline));
-                    let mut bytes = [0xff; 16];
-                    header.write(&mut bytes);
-                    assert_eq!(Header::read(&bytes), header);
-                    assert_eq!(read_gap(&bytes), None);
-                    assert_eq!((header.key().len(), header.value().len()), (key_len, value_len));
+                    for attributes in [0, 1, u16::MAX].map(Attributes) {
+                        let header = Header::with(attributes, key_len, value_len, Moment(deadline));
+                        header.write(&mut bytes, 3);
+                        assert_eq!(Header::read(&bytes[3..]), header);
+                        assert_eq!(read_gap(&bytes[3..]), None);
+                        let lens = (header.key().len(), header.value().len());
+                        assert_eq!(lens, (key_len, value_len));
+                    }
                 }
             }
         }
     }
 
     #[test]
+    fn attributes_cost_two_bytes_and_last_through_changes() {
+        let [plain, extended] = [0, 5].map(|bits| Header::with(Attributes(bits), 1, 1, Moment(9)));
+        assert_eq!((plain.size(), extended.size()), (10, 12));
+        assert_eq!(extended.changed(1 << 20, Moment::NEVER).attributes, Attributes(5));
+    }
+
+    #[test]
     fn a_gap_can_be_any_length() {
-        for len in [1, 2, 63, 64, 65, 70_000] {
-            let mut bytes = vec![0; len];
-            write_gap(&mut bytes);
-            assert_eq!(read_gap(&bytes), Some(len));
+        let mut bytes = extent(&Pool::new(1 << 20));
+        for len in [1, 2, 7, 8, 9, 70_000] {
+            write_gap(&mut bytes, 0..len);
+            assert_eq!(read_gap(&bytes[..len]), Some(len));
         }
     }
 
     #[test]
     fn keys_that_differ_in_any_one_byte_are_told_apart() {
-        for len in 0..40 {
-            let key = vec![7; len];
-            assert!(same_key(&key, &key.clone()));
-            assert!(!same_key(&key, &vec![7; len + 1]));
+        let pool = Pool::new(1 << 20);
+        let mut bytes = extent(&pool);
+        let window = pool.regions().window(bytes.address()).unwrap();
+        for len in 0..70 {
+            let (key, header) = (vec![7; len], Header::new(len, 1, Moment(5)));
+            header.write(&mut bytes, 0);
+            bytes.write(8, &[7; 80]);
+            let matches = |other: &[u8]| {
+                let is_same = same_key(&key, other);
+                let plain = PlainHeader::of_entry(window, other).map(PlainHeader::unpack);
+                assert_eq!(plain, is_same.then_some(header));
+                is_same
+            };
+            assert!(matches(&key) && !matches(&vec![7; len + 1]) && !matches(&vec![7; len + 256]));
             for at in 0..len {
                 let mut other = key.clone();
                 other[at] = 8;
-                assert!(!same_key(&key, &other));
+                assert!(!matches(&other));
             }
         }
     }

@@ -1,129 +1,140 @@
 //! A lossy memory of recently evicted keys, at two bytes each.
 //!
-//! A hash picks a row of eight ghosts, newest first. A ghost is 15 bits of the hash and the queue
+//! A hash picks a row of four ghosts, newest first. A ghost is 15 bits of the hash and the queue
 //! that evicted it. A false match only puts a new entry in the main queue.
 
 use std::sync::Arc;
 
 use crate::hash::Hash;
-use crate::memory::{Charge, Claim, Extent, Pool};
-use crate::shard::log::segment::Queue;
+use crate::memory::{Address, LINE, Line, Lines, Pool, cpu};
+use crate::shard::Queue;
 
-const ROW: usize = size_of::<u128>();
-const GHOSTS_IN_ROW: usize = 8;
-const ROWS_IN_PIECE: usize = 128;
-const ONES: u128 = u128::MAX / 0xffff;
+const ROW: usize = size_of::<u64>();
+const GHOSTS_IN_ROW: usize = 4;
+const ROWS_IN_LINE: usize = LINE / ROW;
+/// How much one call of [`Ghosts::fit`] clears.
+const STEP_LINES: usize = 512;
+const ONES: u64 = u64::MAX / 0xffff;
 
-pub(in crate::shard) struct Ghosts {
+#[derive(Default)]
+pub(super) struct Ghosts {
     rows: usize,
-    pieces: Vec<Extent>,
+    /// Later rows are not cleared yet, and hold no ghosts.
+    ready_rows: usize,
+    lines: Option<Lines>,
     /// How many ghosts each queue has.
     counts: [usize; 2],
-    charge: Charge,
+}
+
+#[inline(always)]
+fn row_of(hash: Hash, rows: usize) -> usize {
+    ((u64::from(hash.high()) * rows as u64) >> 32) as usize
+}
+
+/// Where the row for `hash` lies, among `rows` that begin at `start`.
+#[inline(always)]
+pub(super) fn row_address(start: Address, rows: usize, hash: Hash) -> Address {
+    start + row_of(hash, rows) * ROW
+}
+
+#[inline(always)]
+fn tag(hash: Hash) -> u16 {
+    hash.ghost_tag().max(1) << 1
 }
 
 impl Ghosts {
-    pub(in crate::shard) fn new(pool: &Arc<Pool>) -> Self {
-        Self { rows: 0, pieces: Vec::new(), counts: [0; 2], charge: Charge::new(pool) }
+    pub(super) fn bytes(&self) -> usize {
+        self.lines.as_ref().map_or(0, Lines::bytes)
     }
 
-    pub(in crate::shard) fn bytes(&self) -> usize {
-        self.pieces.len() * ROWS_IN_PIECE * ROW
+    /// Where the rows begin, and how many there are.
+    pub(super) fn layout(&self) -> (Address, usize) {
+        (self.lines.as_ref().map_or(Address::NULL, Lines::address), self.rows)
     }
 
-    pub(in crate::shard) fn count(&self, queue: Queue) -> usize {
+    pub(super) fn count(&self, queue: Queue) -> usize {
         self.counts[queue as usize]
     }
 
-    /// Moves one piece towards room for `ghosts`. A change of size loses track of most ghosts,
-    /// so a size that is roughly right stays.
-    pub(in crate::shard) fn fit(&mut self, ghosts: usize) {
-        let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
-        let pieces = wanted.div_ceil(ROWS_IN_PIECE);
-        if self.is_too_large(ghosts) || self.rows < wanted - wanted / 3 {
-            if self.pieces.len() > pieces {
-                self.drop_piece();
-            } else if self.pieces.len() < pieces {
-                self.add_piece();
-            }
-            let all = self.pieces.len() * ROWS_IN_PIECE;
-            self.rows = if self.pieces.len() == pieces { wanted } else { all };
+    /// Takes a step towards room for `ghosts`, and says whether the rows have moved. Moving loses
+    /// all ghosts, so a size that is roughly right stays.
+    pub(super) fn fit(&mut self, pool: &Arc<Pool>, ghosts: usize) -> bool {
+        let rows = ghosts.div_ceil(GHOSTS_IN_ROW).min(i32::MAX as usize);
+        let has_moved = self.rows < rows - rows / 3 || self.is_too_large(ghosts);
+        if has_moved {
+            *self = Self::default();
+            self.lines =
+                (rows > 0).then(|| Lines::reserve(pool, rows.div_ceil(ROWS_IN_LINE))).flatten();
+            self.rows = rows;
+        }
+        if let Some(lines) = self.lines.as_mut().filter(|_| self.ready_rows < self.rows) {
+            self.ready_rows = self.rows.min(self.ready_rows + STEP_LINES * ROWS_IN_LINE);
+            lines.clear_to(self.ready_rows.div_ceil(ROWS_IN_LINE));
+        }
+        has_moved
+    }
+
+    pub(super) fn is_too_large(&self, ghosts: usize) -> bool {
+        let rows = ghosts.div_ceil(GHOSTS_IN_ROW);
+        self.rows > rows + rows / 2 + 1
+    }
+
+    pub(super) fn is_misplaced(&self) -> bool {
+        self.lines.as_ref().is_some_and(Lines::is_misplaced)
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: Hash) {
+        if let Some(lines) = &self.lines {
+            cpu::prefetch(lines.pointer(row_of(hash, self.rows) / ROWS_IN_LINE));
         }
     }
 
-    /// Gives back the room that far fewer entries no longer need.
-    pub(in crate::shard) fn trim(&mut self, ghosts: usize) {
-        while self.is_too_large(ghosts) {
-            self.fit(ghosts);
-        }
+    /// The line and offset of the row for `hash`.
+    #[inline(always)]
+    fn row(&self, hash: Hash) -> Option<(Line<'_>, usize)> {
+        let row = row_of(hash, self.rows);
+        let lines = self.lines.as_ref().filter(|_| row < self.ready_rows)?;
+        Some((lines.line(row / ROWS_IN_LINE), row % ROWS_IN_LINE * ROW))
     }
 
-    fn is_too_large(&self, ghosts: usize) -> bool {
-        let wanted = ghosts.div_ceil(GHOSTS_IN_ROW);
-        self.rows > wanted + wanted / 2 + 1
-    }
-
-    fn add_piece(&mut self) -> Option<()> {
-        self.charge.reserve(&mut self.pieces).ok()?;
-        let bytes = ROWS_IN_PIECE * ROW;
-        let mut piece = self.charge.pool().take(bytes..=bytes, Claim::Overdraft, 0).ok()?;
-        piece.fill(0);
-        self.pieces.push(piece);
-        Some(())
-    }
-
-    fn drop_piece(&mut self) {
-        let Some(piece) = self.pieces.pop() else { return };
-        self.charge.shrink(&mut self.pieces);
-        for ghost in piece.as_chunks::<2>().0 {
-            self.uncount(u16::from_le_bytes(*ghost));
-        }
-    }
-
+    #[inline(always)]
     fn uncount(&mut self, ghost: u16) {
         self.counts[usize::from(ghost & 1)] -= usize::from(ghost != 0);
     }
 
     #[inline(always)]
-    fn row(&mut self, hash: Hash) -> Option<&mut [u8; ROW]> {
-        let row = ((u64::from(hash.high()) * self.rows as u64) >> 32) as usize;
-        self.pieces.get_mut(row / ROWS_IN_PIECE)?[row % ROWS_IN_PIECE * ROW..].first_chunk_mut()
-    }
-
-    #[inline(always)]
-    pub(in crate::shard) fn address(&mut self, hash: Hash) -> Option<*const u8> {
-        Some(self.row(hash)?.as_ptr())
-    }
-
-    #[inline(always)]
-    pub(in crate::shard) fn remember(&mut self, hash: Hash, queue: Queue) {
-        let Some(row) = self.row(hash) else { return };
-        let old = u128::from_le_bytes(*row);
-        *row = (old << 16 | u128::from(mark(hash) | queue as u16)).to_le_bytes();
+    pub(super) fn remember(&mut self, hash: Hash, queue: Queue) {
+        let Some((line, offset)) = self.row(hash) else { return };
+        let old = line.word(offset);
+        line.set_word(offset, old << 16 | u64::from(tag(hash) | queue as u16));
         self.counts[queue as usize] += 1;
-        self.uncount((old >> 112) as u16);
+        self.uncount((old >> 48) as u16);
+    }
+
+    #[inline(always)]
+    pub(super) fn has(&self, hash: Hash) -> bool {
+        self.row(hash).is_some_and(|(line, offset)| find(line.word(offset), hash).is_some())
     }
 
     /// Forgets the ghost of `hash`, and says which queue evicted it.
     #[inline(always)]
-    pub(in crate::shard) fn recall(&mut self, hash: Hash) -> Option<Queue> {
-        let row = self.row(hash)?;
-        let ghosts = u128::from_le_bytes(*row);
-        let differences = (ghosts & !ONES) ^ (ONES * u128::from(mark(hash)));
-        // The lowest lane in which this borrows is the first that is zero.
-        let zeroes = differences.wrapping_sub(ONES) & !differences & (ONES << 15);
-        if zeroes == 0 {
-            return None;
-        }
-        let shift = zeroes.trailing_zeros() - 15;
-        *row = (ghosts & !(0xffff << shift)).to_le_bytes();
-        let ghost = (ghosts >> shift) as u16;
+    pub(super) fn recall(&mut self, hash: Hash) -> Option<Queue> {
+        let (line, offset) = self.row(hash)?;
+        let row = line.word(offset);
+        let shift = find(row, hash)?;
+        line.set_word(offset, row & !(0xffff << shift));
+        let ghost = (row >> shift) as u16;
         self.uncount(ghost);
         Some(if ghost & 1 == 0 { Queue::Small } else { Queue::Main })
     }
 }
 
+/// The lowest bit of the ghost of `hash` in a row.
 #[inline(always)]
-fn mark(hash: Hash) -> u16 {
-    hash.mark().max(1) << 1
+fn find(row: u64, hash: Hash) -> Option<u32> {
+    let differences = (row & !ONES) ^ (ONES * u64::from(tag(hash)));
+    // The lowest lane in which this borrows is the first that is zero.
+    let zeroes = differences.wrapping_sub(ONES) & !differences & (ONES << 15);
+    (zeroes != 0).then(|| zeroes.trailing_zeros() - 15)
 }

@@ -1,0 +1,378 @@
+//! One step towards room: expired entries first, then dead space, and only then live entries.
+//!
+//! The promise is kept here. A step evicts only if no shard is due and the ledger's lower bound on
+//! live bytes, with the write that is waiting, reaches [`FLOOR`]. Below that, the memory must be
+//! going to waste somewhere, and the search goes round the shards to get it back.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::ledger::Precision;
+use super::victim::{self, Victim};
+use crate::engine::{Engine, Held};
+use crate::hash::{self, Fingerprint};
+use crate::memory::{Claim, Demand, Ticket};
+use crate::shard::{EvictionOrder, Queue, Shard, Thoroughness, Urgency, Work};
+use crate::sync::{Mutex, lock};
+use crate::time::Moment;
+
+/// In hundredths of the capacity. The promise is 80. The rest covers expired entries that are not
+/// yet due (1/64 and 1/128), and the steps that other threads are taking (1/128).
+const FLOOR: usize = 84;
+/// The effort that a writer spends on sparing used entries, and on removing expired ones before it
+/// compacts what they have left. A large write spends more, in proportion.
+const PATIENCE: usize = 32 << 10;
+
+/// Which live entries a search may evict.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Evictable {
+    Any,
+    /// Those in shards that the caller has not locked.
+    NotHeld,
+    /// Those in the small queue that were not used.
+    Unproven,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Progress {
+    Made,
+    /// The next step is in a shard that another thread holds.
+    Blocked(usize),
+    /// There is nothing left that the search may reclaim.
+    Exhausted,
+}
+
+/// One caller's search for room.
+pub(crate) struct Search<'a> {
+    pub demand: Demand,
+    /// The keys of the call that needs the room, in order. They are not evicted.
+    pub pinned: &'a [Fingerprint],
+    pub evictable: Evictable,
+    /// Set by a caller for whom time stands still.
+    pub now: Option<Moment>,
+    /// The caller's shard, while the search prefers to reclaim there.
+    pub(super) home: Option<usize>,
+    pub(super) ticket: Option<Ticket<'a>>,
+    /// What it has done in all.
+    pub work: Work,
+    /// The bytes that it has evicted in shards that the caller holds.
+    pub evicted_in_held: usize,
+    /// Whether it could make no room, and the write went over the ceiling.
+    pub is_overdrawn: bool,
+    /// By how much it has shrunk the shards.
+    pub(super) freed: usize,
+    /// Whether it must free something, though the budget has room: the pool has found no place.
+    pub(super) must_free: bool,
+    /// The shard whose small queue had only used entries in the last step. The search stays there,
+    /// or it might have to pass such a run in every shard before it found anything to evict.
+    passing: Option<usize>,
+    round: Option<Round>,
+}
+
+/// A visit to each shard in turn, for dead space.
+#[derive(Clone, Copy)]
+struct Round {
+    thoroughness: Thoroughness,
+    defragments: bool,
+    shard: usize,
+    shards_left: usize,
+    /// What is left to try in this shard, once the visit has begun: segments to compact, and parts
+    /// to move.
+    tries: Option<(usize, usize)>,
+    /// The bytes in use when the round began, and the bytes that it has freed in shards since.
+    used: usize,
+    freed: isize,
+    blocked: Option<usize>,
+}
+
+/// What searches share. None of it is touched in steady eviction.
+#[derive(Default)]
+pub(in crate::engine) struct Shared {
+    /// Where the next round starts, if its caller has no shard.
+    next_shard: AtomicUsize,
+    /// Steps of eviction that may go on below the floor, because a whole round found no dead space,
+    /// and the live bytes that they must leave.
+    waived_steps: AtomicUsize,
+    waived_floor: AtomicUsize,
+    /// The least that the pool has lost to holes since the last round ended.
+    fragmented: AtomicUsize,
+    /// Held to evict a large entry, so that the next thread sees the room that it made.
+    large_eviction: Mutex<()>,
+    /// How many shards' contents have been cleared, and are about to go back to the pool.
+    pub releasing: AtomicUsize,
+}
+
+impl<'a> Search<'a> {
+    pub(crate) fn new(demand: Demand, pinned: &'a [Fingerprint]) -> Self {
+        Self {
+            demand,
+            pinned,
+            evictable: Evictable::Any,
+            now: None,
+            home: None,
+            ticket: None,
+            work: Work::default(),
+            evicted_in_held: 0,
+            is_overdrawn: false,
+            freed: 0,
+            must_free: false,
+            passing: None,
+            round: None,
+        }
+    }
+
+    fn is_impatient(&self) -> bool {
+        self.work.effort > PATIENCE.saturating_add(self.demand.bytes / 2)
+    }
+}
+
+impl Engine {
+    /// Takes one step, or a segment's worth of them in a shard that the caller does not hold.
+    pub(super) fn reclaim(&self, held: &mut dyn Held, search: &mut Search<'_>) -> Progress {
+        let ledger = &self.ledger;
+        let has_deadlines = ledger.due.earliest() != Moment::NEVER;
+        let now = search.now.or_else(|| has_deadlines.then(|| self.env.time.now()));
+        if let Some(number) = now.and_then(|now| ledger.due.first(now)) {
+            return self
+                .step_in(number, held, search, |shard, search| self.expire(number, shard, search));
+        }
+        if !self.may_evict(search) || search.ticket.is_some() && self.is_fragmented() {
+            return self.tighten(held, search);
+        }
+        search.round = None;
+        if search.evictable == Evictable::None {
+            return Progress::Exhausted;
+        }
+        let only = (search.evictable == Evictable::Unproven).then_some(Queue::Small);
+        let half_done =
+            search.home.filter(|&home| held.shard(home).is_some_and(|s| s.is_cleaning()));
+        let random = hash::spread(self.seed(held, search));
+        let passing = search.passing.take().filter(|&at| ledger.summary(at).oldest[0].is_some());
+        let victim = half_done.or(passing).map(|home| Victim::Oldest(home, Queue::Small));
+        let victim =
+            victim.or_else(|| victim::choose(ledger, &self.env, search.home, only, random));
+        let (mut progress, mut queue) = (Progress::Exhausted, Queue::Small);
+        if let Some(Victim::Dirty(number)) = victim {
+            progress = self.step_in(number, held, search, |shard, search| {
+                shard.compact(&self.env, self.now_for(shard, search), Thoroughness::Usual)
+            });
+        } else if let Some(Victim::Oldest(number, chosen)) = victim {
+            let evicted = search.work.evicted;
+            (progress, queue) = (self.evict_in(number, chosen, held, search), chosen);
+            let is_passing = chosen == Queue::Small && search.work.evicted == evicted;
+            search.passing = is_passing.then_some(number);
+        }
+        // The choice was busy, or had only pinned entries or open segments. Any shard will do.
+        let (start, shards) = (random as usize % self.shards.len(), self.shards.len());
+        for number in (start..shards).chain(0..start) {
+            if progress == Progress::Made {
+                break;
+            } else if ledger.summary(number).held > 0 {
+                match self.evict_in(number, queue, held, search) {
+                    Progress::Exhausted => {}
+                    other => progress = other,
+                }
+            }
+        }
+        progress
+    }
+
+    /// Differs from one step to the next, and is the same in every run with the same hasher.
+    fn seed(&self, held: &mut dyn Held, search: &Search<'_>) -> u64 {
+        let clock = search.home.and_then(|home| held.shard(home)).map(|shard| shard.clock());
+        clock.unwrap_or(self.ledger.clock()).0
+            ^ hash::spread((search.work.effort ^ self.ledger.live()) as u64)
+    }
+
+    fn now_for(&self, shard: &Shard, search: &Search<'_>) -> Moment {
+        search.now.unwrap_or_else(|| shard.now(&self.env))
+    }
+
+    pub(super) fn may_evict(&self, search: &Search<'_>) -> bool {
+        let growth = search.demand.growth.max(self.env.pool.awaited().growth);
+        let (live, shared) = (self.ledger.live() + growth, &self.room);
+        live >= self.env.pool.capacity() / 100 * FLOOR
+            || shared.waived_steps.load(Relaxed) > 0 && live >= shared.waived_floor.load(Relaxed)
+    }
+
+    /// Whether holes have grown so much since the last round that closing them beats evicting.
+    fn is_fragmented(&self) -> bool {
+        let (pool, before) = (&self.env.pool, self.room.fragmented.load(Relaxed));
+        let fragmented = pool.fragmented();
+        if fragmented < before {
+            self.room.fragmented.store(fragmented, Relaxed);
+        }
+        fragmented > (pool.capacity() / 16).max(before + pool.capacity() / 32)
+    }
+
+    /// Runs `step` in a shard, which the caller may hold or not. In one that it does not hold, the
+    /// step is repeated to the end of its segment, since no one else may come to finish it.
+    fn step_in(
+        &self,
+        number: usize,
+        held: &mut dyn Held,
+        search: &mut Search<'_>,
+        mut step: impl FnMut(&mut Shard, &mut Search<'_>) -> Option<Work>,
+    ) -> Progress {
+        let mut guard = None;
+        let (shard, is_held) = match held.shard(number) {
+            Some(shard) => (shard, true),
+            None => match self.lock_briefly(number) {
+                Some(locked) => (&mut **guard.insert(locked), false),
+                None => return Progress::Blocked(number),
+            },
+        };
+        if search.home != Some(number) {
+            shard.release_spare();
+        }
+        let (before, mut progress) = (shard.footprint(), Progress::Exhausted);
+        while let Some(work) = step(shard, search) {
+            search.work += work;
+            search.evicted_in_held += if is_held { work.evicted_bytes } else { 0 };
+            progress = Progress::Made;
+            self.publish_news(number, shard);
+            if is_held || !shard.is_cleaning() || work.effort <= Work::STEP.effort {
+                break;
+            }
+        }
+        if shard.needs_fitting() {
+            shard.fit(&self.env);
+        }
+        self.publish_news(number, shard);
+        search.freed += before.saturating_sub(shard.footprint());
+        progress
+    }
+
+    /// Goes on with a shard that is due, or finds that it no longer is.
+    fn expire(&self, number: usize, shard: &mut Shard, search: &Search<'_>) -> Option<Work> {
+        let now = self.now_for(shard, search);
+        // Entries that expire here and there leave only gaps, which must be closed to give room.
+        let compacts = shard.is_compacting() || search.is_impatient() && shard.has_gaps();
+        let work = compacts.then(|| shard.compact(&self.env, now, Thoroughness::Usual)).flatten();
+        work.or_else(|| shard.expire(&self.env, now, Urgency::Room)).or_else(|| {
+            self.publish(number, shard, Precision::Exact);
+            Some(Work::STEP)
+        })
+    }
+
+    fn evict_in(
+        &self,
+        number: usize,
+        queue: Queue,
+        held: &mut dyn Held,
+        search: &mut Search<'_>,
+    ) -> Progress {
+        if search.evictable == Evictable::NotHeld && held.shard(number).is_some() {
+            return Progress::Exhausted;
+        }
+        let most_bytes = self.env.share() / 128;
+        self.step_in(number, held, search, |shard, search| {
+            let is_large = shard.next_victim_len(queue) > self.env.pool.capacity() / 256;
+            let _turn = is_large.then(|| lock(&self.room.large_eviction));
+            let now = self.now_for(shard, search);
+            // Other threads have been at work since the choice was made.
+            if !self.may_evict(search)
+                || self.ledger.due.earliest() <= now
+                || self.has_room_for(search)
+            {
+                return Some(Work::STEP);
+            }
+            let order = EvictionOrder {
+                queue,
+                may_switch: search.evictable != Evictable::Unproven,
+                ignores_uses: search.is_impatient() && search.evictable != Evictable::Unproven,
+                pinned: search.pinned,
+                most_bytes,
+            };
+            let work = shard.evict(&self.env, now, order);
+            self.publish_news(number, shard);
+            if self.room.waived_steps.load(Relaxed) > 0 {
+                _ = self
+                    .room
+                    .waived_steps
+                    .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+            }
+            work
+        })
+    }
+
+    /// Whether the room that a waiting search is after has come about. A refused write may have no
+    /// place though the budget has room, so a search that has freed nothing always goes on.
+    fn has_room_for(&self, search: &Search<'_>) -> bool {
+        let Some(ticket) = &search.ticket else { return false };
+        let pool = &self.env.pool;
+        let bytes = if ticket.is_first() { search.demand.bytes } else { pool.awaited().bytes };
+        !search.must_free && pool.has_room(bytes, Claim::Priority(0))
+    }
+
+    /// Takes the next step of a round. A round that frees nothing is followed by a more thorough
+    /// one. If that frees nothing either, the overhead cannot be cut, and eviction goes ahead.
+    fn tighten(&self, held: &mut dyn Held, search: &mut Search<'_>) -> Progress {
+        let first = search.home.unwrap_or_else(|| self.room.next_shard.load(Relaxed));
+        let mut round = search.round.unwrap_or_else(|| self.new_round(first, Thoroughness::Tight));
+        let (number, mut is_finished) = (round.shard, false);
+        let progress = self.step_in(number, held, search, |shard, search| {
+            let (now, before) = (self.now_for(shard, search), shard.footprint());
+            let (segments, parts) = round.tries.get_or_insert((shard.lap(), shard.parts()));
+            let work = shard.expire(&self.env, now, Urgency::Room);
+            let work = work.or_else(|| shard.tighten(&self.env, now, round.thoroughness, segments));
+            let work =
+                work.or_else(|| round.defragments.then(|| shard.defragment(&self.env, parts))?);
+            round.freed += before as isize - shard.footprint() as isize;
+            if work.is_none() {
+                self.publish(number, shard, Precision::Exact);
+                is_finished = true;
+            }
+            work
+        });
+        if let Progress::Blocked(number) = progress {
+            (round.blocked, is_finished) = (Some(number), true);
+        }
+        if is_finished {
+            (round.shard, round.tries) = ((number + 1) % self.shards.len(), None);
+            round.shards_left -= 1;
+            self.room.next_shard.store(round.shard, Relaxed);
+        }
+        search.round = Some(round);
+        if round.shards_left > 0 { Progress::Made } else { self.end_round(round, search) }
+    }
+
+    fn new_round(&self, shard: usize, thoroughness: Thoroughness) -> Round {
+        let pool = &self.env.pool;
+        let part = if thoroughness == Thoroughness::Exhaustive { 64 } else { 24 };
+        Round {
+            thoroughness,
+            defragments: pool.fragmented() > pool.capacity() / part,
+            shard,
+            shards_left: self.shards.len(),
+            tries: None,
+            used: pool.used(),
+            freed: 0,
+            blocked: None,
+        }
+    }
+
+    fn end_round(&self, round: Round, search: &mut Search<'_>) -> Progress {
+        let (pool, shared) = (&self.env.pool, &self.room);
+        shared.fragmented.store(pool.fragmented(), Relaxed);
+        // Other writers may have taken what it freed, and moving parts shrinks no shard.
+        let freed = round.freed.max(round.used as isize - pool.used() as isize);
+        let is_exhaustive = round.thoroughness == Thoroughness::Exhaustive;
+        let is_futile =
+            freed <= (pool.capacity() / if is_exhaustive { 1024 } else { 128 }) as isize;
+        let next = if is_futile { Thoroughness::Exhaustive } else { round.thoroughness };
+        search.round = Some(self.new_round(round.shard, next));
+        if let Some(number) = round.blocked.filter(|_| is_futile) {
+            search.round = None;
+            return Progress::Blocked(number);
+        } else if is_futile && shared.releasing.load(Relaxed) > 0 {
+            return Progress::Blocked(round.shard);
+        } else if is_futile && is_exhaustive && !self.may_evict(search) {
+            let live = self.ledger.live();
+            shared.waived_floor.store(live - live / 32, Relaxed);
+            shared.waived_steps.store(4 * self.shards.len(), Relaxed);
+        }
+        Progress::Made
+    }
+}
