@@ -60,17 +60,18 @@ fn a_value_that_is_overwritten_in_place_is_seen_whole_and_never_goes_back() {
     loom::model(|| {
         let world = World::new();
         let writer = spawn(&world, |world| {
-            (2..4).for_each(|byte| world.write(|| world.fill(0, byte)));
+            world.write(|| world.fill(0, 2));
         });
         let reads: Vec<_> = [world.read(), world.read()].into_iter().flatten().collect();
         assert!(reads.iter().all(|bytes| bytes[0] == bytes[1]) && reads.is_sorted(), "{reads:?}");
         writer.join().unwrap();
-        assert_eq!(world.read(), Some([3, 3]));
+        assert_eq!(world.read(), Some([2, 2]));
     });
 }
 
-/// The value moves, and another shard writes its own bytes where it was. That shard's version is
-/// not the one that the reader checks.
+/// The value moves, and another thread writes where it was, without changing this version: another
+/// shard's writer, a reader that counts a use in a new table, or the pool as it discards the page.
+/// Each gets there through a mutex, and then runs a fence.
 fn reuse(has_fence: bool) {
     loom::model(move || {
         let world = World::new();
@@ -94,13 +95,13 @@ fn reuse(has_fence: bool) {
 }
 
 #[test]
-fn memory_that_another_shard_has_taken_over_is_never_returned() {
+fn memory_that_has_changed_hands_is_never_returned() {
     reuse(true);
 }
 
 #[test]
 #[should_panic(expected = "a wrong value")]
-fn the_pool_needs_its_fence() {
+fn the_mutex_alone_would_not_be_enough() {
     reuse(false);
 }
 

@@ -241,7 +241,7 @@ impl<'a> Entry<'a> {
             };
         }
         let mut search = Search::new(demand(bytes, size), pinned);
-        search.now = Some(now);
+        search.frozen_at = Some(now);
         if shortfall() > allowance {
             search.evictable = Evictable::NotHeld;
         }

@@ -109,6 +109,7 @@ impl Cache {
         let mut untidy = Few::new();
         shards.for_each(&mut |number, shard| untidy.extend(shard.needs_upkeep().then_some(number)));
         if !untidy.is_empty() {
+            engine.publish_held(shards);
             keys.sort_unstable();
             untidy
                 .iter()

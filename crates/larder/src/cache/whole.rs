@@ -24,8 +24,8 @@ impl Cache {
 
 /// These are for [`Cache::transaction_all`], and panic in any other transaction.
 impl Transaction<'_> {
-    /// As [`Cache::clear`]. If a listener is to hear of the entries, they count against the memory
-    /// limit until it has, which is after the transaction.
+    /// As [`Cache::clear`]. If a listener is to hear of the entries, they are held outside the
+    /// memory limit until it has, which is after the transaction.
     pub fn clear(&mut self) {
         for at in self.all_shards() {
             drop(self.engine.take_all(at, &mut self.shards[at]));

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::{Engine, reentry};
 use crate::removal::{self, Deferral};
 use crate::shard::Shard;
-use crate::sync::SeqGuard;
+use crate::sync::{MaybeSend, SeqGuard};
 
 /// A transaction over this many keys allocates nothing.
 pub(crate) type Few<T> = SmallVec<[T; 32]>;
@@ -106,7 +106,7 @@ impl Drop for Guard<'_> {
 }
 
 /// The shards that a call has locked.
-pub(crate) trait Held: Send {
+pub(crate) trait Held: MaybeSend {
     fn shard(&mut self, number: usize) -> Option<&mut Shard>;
 
     fn for_each(&mut self, visit: &mut dyn FnMut(usize, &mut Shard));

@@ -12,7 +12,6 @@ mod room;
 mod sweep;
 pub(crate) mod sweeper;
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub(crate) use guard::{Few, Guard, Held};
@@ -25,7 +24,7 @@ use room::{Ledger, Precision};
 
 use crate::error::Error;
 use crate::hash::{Hash, Key};
-use crate::memory::{Charge, Claim, Demand, Refusal};
+use crate::memory::{Charge, Claim, Demand, Exemption, Refusal};
 use crate::removal;
 use crate::shard::{
     Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Record, Shard, Urgency,
@@ -106,6 +105,11 @@ impl Engine {
         let number = self.shard_of(hash);
         self.shards[number].prefetch(Shard::HOT);
         self.views[number].policy.prefetch(self.env.pool.regions(), hash);
+    }
+
+    /// Tells the rest of the cache what the caller has changed so far.
+    pub(crate) fn publish_held(&self, held: &mut dyn Held) {
+        held.for_each(&mut |number, shard| self.publish_news(number, shard));
     }
 
     /// The shard must be locked, with readers kept out.
@@ -231,20 +235,19 @@ impl Engine {
         log::debug!("cleared the cache");
     }
 
-    /// Empties a locked shard. Its memory goes back to the pool when the result is dropped, or if
-    /// the listener is to hear of the entries, once it has.
-    pub(crate) fn take_all(&self, number: usize, shard: &mut Shard) -> Option<Contents<'_>> {
+    /// Empties a locked shard. Its memory stops counting at once. It goes back to the pool when the
+    /// result is dropped, or if the listener is to hear of the entries, once it has.
+    pub(crate) fn take_all(&self, number: usize, shard: &mut Shard) -> Option<(Shard, Exemption)> {
         let env = &self.env;
-        let Some(listener) = env.listener.clone().filter(|_| shard.has_clear_to_tell()) else {
-            let shard = Some(shard.take_all(env, number));
-            self.room.releasing.fetch_add(1, Relaxed);
-            return Some(Contents { engine: self, shard });
-        };
-        let (now, calendar, pool) = (env.time.now(), env.calendar_for_usage(), env.pool.clone());
+        let listener = env.listener.clone().filter(|_| shard.has_clear_to_tell());
+        let told = listener.map(|listener| (listener, env.time.now(), env.calendar_for_usage()));
         let contents = shard.take_all(env, number);
+        let (exemption, pool) = (env.pool.exempt(contents.footprint()), env.pool.clone());
+        self.room.end_waiver();
+        let Some((listener, now, calendar)) = told else { return Some((contents, exemption)) };
         removal::defer(move || {
             contents.tell_cleared(&listener, now, calendar);
-            drop(contents);
+            drop((contents, exemption));
             pool.shed(0);
         });
         None
@@ -285,18 +288,5 @@ impl Engine {
     pub(crate) fn validate(&self) {
         (0..self.shards.len()).for_each(|number| self.lock(number).validate(&self.env));
         assert!(self.env.pool.used() <= self.env.pool.limit());
-    }
-}
-
-/// What a clear took out of a shard. While it lives, writers wait for its memory and do not evict.
-pub(crate) struct Contents<'a> {
-    engine: &'a Engine,
-    shard: Option<Shard>,
-}
-
-impl Drop for Contents<'_> {
-    fn drop(&mut self) {
-        self.shard = None;
-        self.engine.room.releasing.fetch_sub(1, Relaxed);
     }
 }

@@ -58,10 +58,12 @@ pub(crate) enum Outcome {
 
 type Stripe = Padded<[AtomicU64; 2]>;
 
+type Group = (Box<[Stripe]>, Charge);
+
 pub(crate) struct ReadCounts {
     first: [Stripe; FIRST],
-    groups: [OnceLock<(Box<[Stripe]>, Charge)>; GROUPS],
-    /// For threads that have no number.
+    groups: [OnceLock<Group>; GROUPS],
+    /// For threads that have no stripe.
     shared: [AtomicU64; 2],
     /// The totals at the last reset.
     reset_at: Mutex<[u64; 2]>,
@@ -98,14 +100,27 @@ impl ReadCounts {
             SHARED => _ = self.shared[outcome as usize].fetch_add(1, Relaxed),
             number => {
                 let (group, len) = ((number / FIRST).ilog2() as usize, 1 << number.ilog2());
-                let (stripes, _) = self.groups[group].get_or_init(|| {
-                    let mut charge = Charge::new(&self.pool);
-                    charge.set(len * size_of::<Stripe>());
-                    ((0..len).map(|_| Stripe::default()).collect(), charge)
-                });
-                add_alone(&stripes[number - len], outcome);
+                match self.groups[group].get().or_else(|| self.add_group(group, len)) {
+                    Some((stripes, _)) => add_alone(&stripes[number - len], outcome),
+                    None => _ = self.shared[outcome as usize].fetch_add(1, Relaxed),
+                }
             }
         }
+    }
+
+    /// A read cannot make room, so in a small, full cache some threads share until there is some.
+    #[cold]
+    fn add_group(&self, group: usize, len: usize) -> Option<&Group> {
+        let (pool, bytes) = (&self.pool, len * size_of::<Stripe>());
+        let has_room =
+            pool.room().saturating_add_unsigned(pool.limit().min(1 << 29) / 1024) >= bytes as isize;
+        has_room.then(|| {
+            self.groups[group].get_or_init(|| {
+                let mut charge = Charge::new(pool);
+                charge.set(bytes);
+                ((0..len).map(|_| Stripe::default()).collect(), charge)
+            })
+        })
     }
 
     /// Hits and misses since the last reset. With `reset`, each read is in this result or the next.

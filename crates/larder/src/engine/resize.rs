@@ -31,6 +31,7 @@ impl Engine {
         }
         let pool = &self.env.pool;
         pool.set_target(limit);
+        self.room.end_waiver();
         let _stop = StopOnPanic(pool);
         // An index that was built ahead of its entries keeps to its 3% of the limit.
         self.in_turns(

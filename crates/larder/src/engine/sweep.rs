@@ -2,15 +2,15 @@
 
 use super::Engine;
 use super::room::Precision;
-use crate::shard::{Thoroughness, Urgency};
+use crate::shard::{Cutoff, Thoroughness, Urgency};
 
 impl Engine {
     /// Removes what has expired, a step at a time, for as long as `go_on` says. Returns how many.
     pub(crate) fn sweep(&self, go_on: impl Fn() -> bool) -> usize {
-        let (env, now, mut removed) = (&self.env, self.env.time.now(), 0);
+        let (env, now, mut removed) = (&self.env, Cutoff::at(self.env.time.now()), 0);
         // Writers may dirty a shard as fast as it is cleaned.
         let mut segments_left = vec![None; self.shards.len()];
-        self.ledger.begin_sweep();
+        let _sweep = self.ledger.begin_sweep();
         self.in_turns(go_on, |shard| {
             let (number, before) = (shard.number(), shard.len());
             let left = segments_left[number].get_or_insert_with(|| 2 * shard.lap());

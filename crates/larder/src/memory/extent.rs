@@ -20,7 +20,7 @@ pub(crate) struct Extent {
 
 // SAFETY: an extent is the only writer of its bytes, as a `Box` is.
 unsafe impl Send for Extent {}
-// SAFETY: a shared extent only reads.
+// SAFETY: a shared extent only reads, unless it is in `Lines`, where all accesses are atomic.
 unsafe impl Sync for Extent {}
 
 impl Extent {
@@ -33,6 +33,12 @@ impl Extent {
     #[inline(always)]
     pub(crate) fn address(&self) -> Address {
         self.address
+    }
+
+    /// Unlike the slice's method, this makes no reference to the bytes.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.len
     }
 
     #[inline(always)]

@@ -7,6 +7,9 @@
 //!    ever points into the pool.
 //! 3. Anyone but the owner reads through a [`Window`], with atomic byte loads.
 //!
+//! That no two extents overlap, and that no page under one is discarded, rests on the bookkeeping of
+//! the pool and the arena. It has no unsafe code, but it is part of the argument.
+//!
 //! So a read through a window is never a data race, though it may see stale or mixed bytes. It is
 //! for the shard's sequence lock to say whether they mean anything.
 
@@ -32,7 +35,7 @@ mod space;
 pub(crate) use address::Address;
 pub(crate) use charge::Charge;
 pub(crate) use extent::{Extent, Line, Lines};
-pub(crate) use pool::{Claim, Demand, NextPage, Pool, Refusal, Request, Ticket};
+pub(crate) use pool::{Claim, Demand, Exemption, NextPage, Pool, Refusal, Request, Ticket};
 pub(crate) use regions::{Regions, Window};
 
 /// Extents begin and end on multiples of this many bytes.

@@ -49,7 +49,9 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 #[inline(always)]
 pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
-    mutex.raw.try_lock().then(|| MutexGuard { mutex, _value: PhantomData })
+    // A failed swap would take the line from all who read it.
+    (!mutex.raw.is_held.load(Relaxed) && mutex.raw.try_lock())
+        .then(|| MutexGuard { mutex, _value: PhantomData })
 }
 
 /// Waits only as long as a usual holder takes.

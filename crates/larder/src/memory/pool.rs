@@ -83,6 +83,9 @@ struct State {
     target: usize,
     /// What is left of the limit if the system has refused to map more.
     granted: usize,
+    has_warning: bool,
+    /// Bytes that are on their way out.
+    exempt: usize,
     /// Bookkeeping on the heap.
     charged: usize,
     /// What is left of extents that are being replaced.
@@ -96,7 +99,8 @@ impl State {
     fn used(&self) -> usize {
         let usage = self.arena.usage();
         let replaced = self.replaced.iter().map(|range| range.end.offset_from(range.start));
-        (usage.resident - usage.idle + self.charged).saturating_sub(replaced.sum())
+        (usage.resident - usage.idle + self.charged)
+            .saturating_sub(self.exempt + replaced.sum::<usize>())
     }
 
     fn resident(&self) -> usize {
@@ -112,6 +116,10 @@ impl State {
         ceiling.min(isize::MAX as usize) as isize - self.used() as isize
     }
 
+    fn is_out_of_reach(&self, bytes: usize) -> bool {
+        self.granted != usize::MAX && self.arena.mapped().all(|len| len < bytes)
+    }
+
     fn first_in_queue(&self) -> (usize, Demand) {
         self.queue.first().copied().unwrap_or_default()
     }
@@ -125,11 +133,14 @@ impl Pool {
 
     /// The size must be a multiple of the system's.
     pub(crate) fn with_page_size(limit: usize, page_size: usize) -> Arc<Self> {
+        assert!(page_size.is_multiple_of(os::page_size()));
         let state = State {
             arena: Arena::new(page_size),
             limit,
             target: limit,
             granted: usize::MAX,
+            has_warning: false,
+            exempt: 0,
             charged: size_of::<Self>(),
             replaced: SmallVec::new(),
             queue: SmallVec::new(),
@@ -178,7 +189,10 @@ impl Pool {
         let growth = least.max(best / 2).saturating_sub(credit);
         let available = self.available(claim);
         if growth > 0 && available < growth as isize {
-            return Err(Refusal::Full(growth));
+            // No eviction could help a request that fits in none of the regions that it has.
+            let is_hopeless =
+                self.capacity() < self.limit() && lock(&self.state).is_out_of_reach(least);
+            return Err(if is_hopeless { Refusal::System(least) } else { Refusal::Full(growth) });
         }
         let best = best.min(available.max(0) as usize / UNIT * UNIT).max(least);
         let (address, len) = self.change(|state| {
@@ -244,7 +258,7 @@ impl Pool {
         }
         let granted = state.arena.mapped().sum::<usize>() / 16 * 15;
         if granted < state.limit.min(state.granted) {
-            state.granted = granted;
+            (state.granted, state.has_warning) = (granted, true);
         }
         Refusal::Full(bytes)
     }
@@ -281,7 +295,6 @@ impl Pool {
     fn publish(&self, state: MutexGuard<'_, State>) {
         let (ticket, demand) = state.first_in_queue();
         let capacity = state.target.min(state.granted);
-        let is_cut = capacity < self.capacity() && capacity < state.target;
         self.gauges.room.store(state.room(), Relaxed);
         for (gauge, value) in [
             (&self.gauges.awaited_bytes, demand.bytes),
@@ -294,10 +307,18 @@ impl Pool {
                 gauge.store(value, Relaxed);
             }
         }
-        drop(state);
-        if is_cut {
-            log::warn!("the system refused memory, so the cache evicts at {capacity} bytes");
-        }
+    }
+
+    /// The capacity, once, after the system's refusal has lowered it.
+    pub(crate) fn take_warning(&self) -> Option<usize> {
+        (self.capacity() < self.limit() && std::mem::take(&mut lock(&self.state).has_warning))
+            .then(|| self.capacity())
+    }
+
+    /// Stops counting this many bytes until the result is dropped. The caller is about to release them.
+    pub(crate) fn exempt(self: &Arc<Self>, bytes: usize) -> Exemption {
+        self.change(|state| state.exempt += bytes);
+        Exemption { pool: Arc::clone(self), bytes }
     }
 
     /// Lets the pool grow again if the system, having refused memory, now has some.
@@ -417,6 +438,18 @@ impl Claim {
             Self::Priority(_) => 0,
             Self::Overdraft => isize::MIN,
         }
+    }
+}
+
+/// See [`Pool::exempt`].
+pub(crate) struct Exemption {
+    pool: Arc<Pool>,
+    bytes: usize,
+}
+
+impl Drop for Exemption {
+    fn drop(&mut self) {
+        self.pool.change(|state| state.exempt -= self.bytes);
     }
 }
 

@@ -11,7 +11,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, fence};
 
 use super::cpu::{self, Matches};
 use super::os::{HUGE_PAGE, Mapping};
@@ -63,6 +63,8 @@ impl Regions {
     /// Gives whole pages of data back to the system. The arena calls this only for pages that no
     /// extent covers, or whose extent is being made.
     pub(super) fn discard(&self, region: usize, pages: Range<usize>) {
+        // To a slow reader this is a write of zeroes, which must not come before the release.
+        fence(Release);
         // SAFETY: only an extent lends references into the data.
         unsafe { self.mapping(region).discard(pages) }
     }

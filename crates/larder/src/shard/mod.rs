@@ -28,7 +28,7 @@ use observers::Observers;
 pub use policy::Eviction;
 use policy::Policy;
 pub(crate) use policy::PolicyView;
-pub(crate) use reclaim::{EvictionOrder, Work};
+pub(crate) use reclaim::{Cutoff, EvictionOrder, Work};
 pub(crate) use scan::{Rank, scan};
 pub(crate) use write::Record;
 

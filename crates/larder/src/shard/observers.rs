@@ -89,8 +89,11 @@ impl Shard {
     pub(super) fn hand_over_observers(&mut self, empty: &mut Self, env: &Env) {
         let Some(lists) = &self.observers.lists else { return };
         // The hasher runs first, since it may panic.
-        let exists = |key: &&Box<[u8]>| self.find_any(env, env.hasher.key(key)).is_some();
-        let cleared: Vec<_> = lists.watches.keys().filter(exists).cloned().collect();
+        let watched = lists.watches.keys();
+        let cleared: Vec<_> = watched
+            .filter(|key| self.find_any(env, env.hasher.key(key)).is_some())
+            .cloned()
+            .collect();
         cleared.iter().for_each(|key| self.observers.note_change(key));
         self.observers.lists().loads.clear();
         empty.observers.lists = self.observers.lists.take();

@@ -50,6 +50,20 @@ impl AddAssign for Work {
     }
 }
 
+/// Which entries a step takes to have expired.
+#[derive(Clone, Copy)]
+pub(crate) struct Cutoff<'a> {
+    pub now: Moment,
+    /// Keys, in order, of a caller for whom time has stood still since an earlier moment.
+    pub spared: &'a [Fingerprint],
+}
+
+impl Cutoff<'_> {
+    pub(crate) fn at(now: Moment) -> Self {
+        Self { now, spared: &[] }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct EvictionOrder<'a> {
     /// Whose oldest entries are judged.
@@ -65,19 +79,31 @@ pub(crate) struct EvictionOrder<'a> {
 }
 
 impl Shard {
-    /// Removes a few entries that had expired by `now`. `None` if no segment is worth a walk.
-    pub(crate) fn expire(&mut self, env: &Env, now: Moment, urgency: Urgency) -> Option<Work> {
-        let from = self.log.expiry_walk(now, urgency)?;
+    /// Removes a few entries that have expired. `None` if no segment is worth a walk.
+    pub(crate) fn expire(
+        &mut self,
+        env: &Env,
+        cutoff: Cutoff<'_>,
+        urgency: Urgency,
+    ) -> Option<Work> {
+        let from = self.log.expiry_walk(cutoff.now, urgency)?;
         let (mut batch, mut work) = (Batch::default(), Work::STEP);
         let (batch, end) = self.gather(env, from, &mut batch, |header| {
             work.effort += 1;
-            if header.deadline <= now { Pick::Take } else { Pick::Skip }
+            if header.deadline <= cutoff.now { Pick::Take } else { Pick::Skip }
         });
         let start = self.log.address(Location { offset: 0, ..from });
         for &picked in batch {
-            self.remove(self.picked(from, start, picked), Cause::Expired);
+            let found = self.picked(from, start, picked);
+            if !env.hasher.is_among(
+                || &self.entry(found)[found.header.key()],
+                picked.home.hash,
+                cutoff.spared,
+            ) {
+                self.remove(found, Cause::Expired);
+            }
         }
-        let finished = self.log.advance_expiry_walk(now, end);
+        let finished = self.log.advance_expiry_walk(cutoff.now, end, !cutoff.spared.is_empty());
         if let Some(segment) = finished.filter(|_| urgency == Urgency::Room) {
             self.log.compact_if_wasteful(segment);
         }
@@ -94,8 +120,14 @@ impl Shard {
     }
 
     /// Moves a few entries out of a wasteful segment. `None` if a short search finds none.
-    pub(crate) fn compact(&mut self, env: &Env, now: Moment, how: Thoroughness) -> Option<Work> {
-        (self.is_cleaning() || self.log.begin_compaction(how)).then(|| self.clean(env, now, None).0)
+    pub(crate) fn compact(
+        &mut self,
+        env: &Env,
+        cutoff: Cutoff<'_>,
+        how: Thoroughness,
+    ) -> Option<Work> {
+        (self.is_cleaning() || self.log.begin_compaction(how))
+            .then(|| self.clean(env, cutoff, None).0)
     }
 
     /// The length of the segment that [`Self::evict`] would begin on, roughly.
@@ -112,14 +144,14 @@ impl Shard {
     pub(crate) fn evict(
         &mut self,
         env: &Env,
-        now: Moment,
+        cutoff: Cutoff<'_>,
         order: EvictionOrder<'_>,
     ) -> Option<Work> {
         if self.is_compacting() {
-            return Some(self.clean(env, now, None).0);
+            return Some(self.clean(env, cutoff, None).0);
         }
 
-        self.policy.note_full();
+        self.has_news |= self.policy.note_full();
         if env.eviction == Eviction::Fifo {
             // Only a snapshot and pinned entries go there, so it would never fill.
             self.log.seal(Queue::Main, Thoroughness::Usual);
@@ -133,7 +165,7 @@ impl Shard {
                 }
                 let mut segments_left = self.log.segment_count();
                 while self.is_cleaning() || segments_left > 0 && self.log.begin_eviction(queue) {
-                    let (step, has_judged) = self.clean(env, now, Some(order));
+                    let (step, has_judged) = self.clean(env, cutoff, Some(order));
                     work += step;
                     if has_judged {
                         return Some(work);
@@ -147,7 +179,12 @@ impl Shard {
 
     /// Goes on with the segment that is being cleaned. Without an `order`, every live entry stays.
     /// Also returns whether any entry was not pinned.
-    fn clean(&mut self, env: &Env, now: Moment, order: Option<EvictionOrder<'_>>) -> (Work, bool) {
+    fn clean(
+        &mut self,
+        env: &Env,
+        cutoff: Cutoff<'_>,
+        order: Option<EvictionOrder<'_>>,
+    ) -> (Work, bool) {
         let (from, _) = self.log.cleaning().expect("a segment is being cleaned");
         let mut bytes_left = order.map_or(usize::MAX, |order| order.most_bytes);
         let mut batch = Batch::default();
@@ -165,7 +202,9 @@ impl Shard {
             let (found, hash) = (self.picked(from, start, picked), picked.home.hash);
             let (size, uses) = (found.header.size(), found.position.slot.uses());
             let key = || &self.entry(found)[found.header.key()];
-            let verdict = if found.deadline() <= now {
+            let verdict = if found.deadline() <= cutoff.now
+                && !env.hasher.is_among(key, hash, cutoff.spared)
+            {
                 expired_bytes += size + INDEX_BYTES;
                 Err(Cause::Expired)
             } else if order.is_none_or(|order| env.hasher.is_among(key, hash, order.pinned)) {

@@ -1,9 +1,8 @@
 //! Keeping a shard's overhead small: the sizes of its index, ghosts and records, and where in the
 //! pool its parts lie. Like reclaiming, it is done in short steps.
 
-use super::{Env, Eviction, Header, Queue, Shard, Thoroughness, Work};
+use super::{Cutoff, Env, Eviction, Header, Queue, Shard, Thoroughness, Work};
 use crate::memory::Refusal;
-use crate::time::Moment;
 
 /// Waste below this is not worth a thought while there is room.
 const NEGLIGIBLE: usize = 4096;
@@ -101,14 +100,14 @@ impl Shard {
     pub(crate) fn tighten(
         &mut self,
         env: &Env,
-        now: Moment,
+        cutoff: Cutoff<'_>,
         thoroughness: Thoroughness,
         tries: &mut usize,
     ) -> Option<Work> {
         let part = if thoroughness == Thoroughness::Exhaustive { 64 } else { 12 };
         let notable = self.log.held() / part;
         if self.is_cleaning() {
-            return self.compact(env, now, thoroughness);
+            return self.compact(env, cutoff, thoroughness);
         } else if self.log.release_spare()
             || self.log.pack_records()
             || self.shrink_tables(env, false)
@@ -116,7 +115,7 @@ impl Shard {
             return Some(Work::STEP);
         }
         while *tries > 0 && self.log.waste() > notable {
-            let work = self.compact(env, now, thoroughness);
+            let work = self.compact(env, cutoff, thoroughness);
             *tries = tries.saturating_sub(if work.is_some() { 1 } else { 512 });
             if work.is_some() {
                 return work;

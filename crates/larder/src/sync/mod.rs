@@ -26,6 +26,15 @@ pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
     mutex.try_lock().ok()
 }
 
+#[cfg(not(larder_shuttle))]
+pub(crate) use Send as MaybeSend;
+
+/// Shuttle's guards cannot be sent to another thread.
+#[cfg(larder_shuttle)]
+pub(crate) trait MaybeSend {}
+#[cfg(larder_shuttle)]
+impl<T> MaybeSend for T {}
+
 /// Waits for another thread to get something done: at first by yielding, and then by sleeping.
 #[derive(Default)]
 pub(crate) struct Backoff(u32);

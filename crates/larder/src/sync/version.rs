@@ -6,9 +6,12 @@
 //! fence, then that fence synchronises with the reader's acquire fence, so the second look at the
 //! version must see the odd number or a later one.
 //!
+//! The odd number is written, and first read, in the one order that all threads agree on. Otherwise
+//! two threads that each write one key and then read the other's could both see the old values.
+//!
 //! This file is also compiled against loom, which checks that argument: see `tests/seqlock.rs`.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use super::atomic::{AtomicU64, fence};
 
@@ -26,14 +29,14 @@ impl Version {
     /// `None` while a writer is at work.
     #[inline(always)]
     pub(crate) fn observe(&self) -> Option<Observed<'_>> {
-        let number = self.0.load(Acquire);
+        let number = self.0.load(SeqCst);
         number.is_multiple_of(2).then_some(Observed { version: self, number })
     }
 
     /// Only one thread may write at a time.
     #[inline(always)]
     pub(crate) fn begin_write(&self) {
-        self.0.store(self.0.load(Relaxed) + 1, Relaxed);
+        self.0.fetch_add(1, SeqCst);
         fence(Release);
     }
 

@@ -25,6 +25,7 @@ struct Notice {
     small_head: AtomicUsize,
     oldest: [AtomicU64; 2],
     is_dirty: AtomicBool,
+    is_tight: AtomicBool,
     /// Its part of the ledger's `live`. This and the rest are read only under the shard's lock.
     live: AtomicUsize,
     /// Bytes inserted since it last advanced the shared clock.
@@ -59,6 +60,7 @@ struct Bounds {
     small_share: AtomicU64,
     /// The sweeper has nothing to do before this.
     next_sweep: AtomicU64,
+    has_had_deadlines: AtomicBool,
 }
 
 pub(in crate::engine) struct Ledger {
@@ -122,6 +124,9 @@ impl Ledger {
             }
         }
 
+        if shard.has_deadlines() && !self.has_had_deadlines() {
+            self.bounds.has_had_deadlines.store(true, Relaxed);
+        }
         let has_chores = shard.is_wasteful() || shard.needs_fitting();
         let sweep = if has_chores { Moment(0) } else { shard.next_expiry(Urgency::Sweep) };
         if sweep.0 < self.bounds.next_sweep.load(Relaxed) {
@@ -130,6 +135,7 @@ impl Ledger {
     }
 
     fn post_report(notice: &Notice, report: Report) {
+        notice.is_tight.store(false, Relaxed);
         notice.held.store(report.held, Relaxed);
         notice.small.store(report.small, Relaxed);
         notice.small_head.store(report.small_head, Relaxed);
@@ -182,6 +188,10 @@ impl Ledger {
         self.bounds.live.load(Acquire)
     }
 
+    pub(super) fn has_had_deadlines(&self) -> bool {
+        self.bounds.has_had_deadlines.load(Relaxed)
+    }
+
     pub(super) fn clock(&self) -> Stamp {
         Stamp(self.bounds.clock.load(Relaxed))
     }
@@ -197,7 +207,28 @@ impl Ledger {
     }
 
     /// The sweep must then post every shard.
-    pub(in crate::engine) fn begin_sweep(&self) {
+    pub(in crate::engine) fn begin_sweep(&self) -> Sweep<'_> {
         self.bounds.next_sweep.store(Moment::NEVER.0, Relaxed);
+        Sweep(self)
+    }
+
+    /// Notes that a locked shard has no dead space left to give, until it is next posted.
+    pub(super) fn note_tight(&self, number: usize) {
+        self.notices[number].is_tight.store(true, Relaxed);
+    }
+
+    pub(super) fn is_tight(&self, number: usize) -> bool {
+        self.notices[number].is_tight.load(Relaxed)
+    }
+}
+
+/// A sweep in progress. If a hasher or clock ends it with a panic, another is needed.
+pub(in crate::engine) struct Sweep<'a>(&'a Ledger);
+
+impl Drop for Sweep<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.0.bounds.next_sweep.store(0, Relaxed);
+        }
     }
 }

@@ -14,6 +14,7 @@
 mod due_tree;
 mod ledger;
 mod search;
+mod tightening;
 mod victim;
 
 pub(super) use ledger::{Ledger, Precision};
@@ -24,9 +25,10 @@ pub(crate) use search::{Evictable, Search};
 use super::{Engine, Guard, Held};
 use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Demand, Refusal};
-use crate::removal::Deferral;
-use crate::shard::{Shard, Thoroughness, Urgency};
+use crate::removal::{self, Deferral};
+use crate::shard::{Cutoff, Shard, Thoroughness, Urgency};
 use crate::sync::Backoff;
+use std::panic::catch_unwind;
 
 /// The effort that a write spends on recycling before it joins the queue: a few segments' worth.
 const RECYCLING_EFFORT: usize = 2048;
@@ -114,13 +116,13 @@ impl Engine {
     fn free_dead_space(&self, shard: &mut Shard) -> bool {
         let env = &self.env;
         if shard.is_compacting() || shard.is_wasteful() {
-            let work = shard.compact(env, shard.now(env), Thoroughness::Usual);
+            let work = shard.compact(env, Cutoff::at(shard.now(env)), Thoroughness::Usual);
             if work.is_some() {
                 return true;
             }
         }
         env.time.has_reached(shard.next_expiry(Urgency::Room))
-            && shard.expire(env, env.time.now(), Urgency::Room).is_some()
+            && shard.expire(env, Cutoff::at(env.time.now()), Urgency::Room).is_some()
     }
 
     /// Makes room for a write to `shard` that was refused, and runs it again. If that takes long,
@@ -161,7 +163,7 @@ impl Engine {
         search: &mut Search<'a>,
         attempt: Attempt<'_, R>,
     ) -> Result<R, Refusal> {
-        held.for_each(&mut |number, shard| self.publish_news(number, shard));
+        self.publish_held(held);
         let result = self.recycle(home, held, search, attempt);
         result.unwrap_or_else(|| self.write_waiting(held, search, attempt))
     }
@@ -216,6 +218,12 @@ impl Engine {
             }
         };
         search.ticket = None;
+        if let Some(bytes) = self.env.pool.take_warning() {
+            let warn = move || {
+                log::warn!("the system refused memory, so the cache evicts at {bytes} bytes")
+            };
+            removal::defer(move || _ = catch_unwind(warn));
+        }
         result
     }
 
@@ -236,11 +244,13 @@ impl Engine {
                 return Some(priority);
             }
             let first_has_room = !is_first && pool.has_room(pool.awaited().bytes, priority);
-            let freed = search.freed;
+            let (freed, evicted) = (search.freed, search.work.evicted);
             match (!first_has_room).then(|| self.reclaim(held, search)) {
                 Some(Progress::Made) => {
                     search.must_free &= search.freed == freed;
-                    backoff = Backoff::default();
+                    if search.freed > freed || search.work.evicted > evicted {
+                        backoff = Backoff::default();
+                    }
                 }
                 Some(Progress::Blocked(number)) if !holds_any => {
                     // Its holder may be waiting in the queue behind this ticket.

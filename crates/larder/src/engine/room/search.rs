@@ -1,24 +1,19 @@
 //! One step towards room: expired entries first, then dead space, and only then live entries.
 //!
 //! The promise is kept here. A step evicts only if no shard is due and the ledger's lower bound on
-//! live bytes, with the write that is waiting, reaches [`FLOOR`]. Below that, the memory must be
-//! going to waste somewhere, and the search goes round the shards to get it back.
-
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+//! live bytes, with the write that is waiting, reaches a floor. Below that, the memory must be going
+//! to waste somewhere, and the search goes round the shards to get it back.
 
 use super::ledger::Precision;
+use super::tightening::{Round, Rounds};
 use super::victim::{self, Victim};
 use crate::engine::{Engine, Held};
 use crate::hash::{self, Fingerprint};
 use crate::memory::{Claim, Demand, Ticket};
-use crate::shard::{EvictionOrder, Queue, Shard, Thoroughness, Urgency, Work};
+use crate::shard::{Cutoff, EvictionOrder, Queue, Shard, Thoroughness, Urgency, Work};
 use crate::sync::{Mutex, lock};
 use crate::time::Moment;
 
-/// In hundredths of the capacity. The promise is 80. The rest covers expired entries that are not
-/// yet due (1/64 and 1/128), and the steps that other threads are taking (1/128).
-const FLOOR: usize = 84;
 /// The effort that a writer spends on sparing used entries, and on removing expired ones before it
 /// compacts what they have left. A large write spends more, in proportion.
 const PATIENCE: usize = 32 << 10;
@@ -50,7 +45,7 @@ pub(crate) struct Search<'a> {
     pub pinned: &'a [Fingerprint],
     pub evictable: Evictable,
     /// Set by a caller for whom time stands still.
-    pub now: Option<Moment>,
+    pub frozen_at: Option<Moment>,
     /// The caller's shard, while the search prefers to reclaim there.
     pub(super) home: Option<usize>,
     pub(super) ticket: Option<Ticket<'a>>,
@@ -67,40 +62,22 @@ pub(crate) struct Search<'a> {
     /// The shard whose small queue had only used entries in the last step. The search stays there,
     /// or it might have to pass such a run in every shard before it found anything to evict.
     passing: Option<usize>,
-    round: Option<Round>,
+    pub(super) round: Option<Round>,
 }
 
-/// A visit to each shard in turn, for dead space.
-#[derive(Clone, Copy)]
-struct Round {
-    thoroughness: Thoroughness,
-    defragments: bool,
-    shard: usize,
-    shards_left: usize,
-    /// What is left to try in this shard, once the visit has begun: segments to compact, and parts
-    /// to move.
-    tries: Option<(usize, usize)>,
-    /// The bytes in use when the round began, and the bytes that it has freed in shards since.
-    used: usize,
-    freed: isize,
-    blocked: Option<usize>,
-}
-
-/// What searches share. None of it is touched in steady eviction.
+/// What searches share. None of it is written in steady eviction.
 #[derive(Default)]
 pub(in crate::engine) struct Shared {
-    /// Where the next round starts, if its caller has no shard.
-    next_shard: AtomicUsize,
-    /// Steps of eviction that may go on below the floor, because a whole round found no dead space,
-    /// and the live bytes that they must leave.
-    waived_steps: AtomicUsize,
-    waived_floor: AtomicUsize,
-    /// The least that the pool has lost to holes since the last round ended.
-    fragmented: AtomicUsize,
+    pub(super) rounds: Rounds,
     /// Held to evict a large entry, so that the next thread sees the room that it made.
     large_eviction: Mutex<()>,
-    /// How many shards' contents have been cleared, and are about to go back to the pool.
-    pub releasing: AtomicUsize,
+}
+
+impl Shared {
+    /// For when what the last rounds found no longer holds.
+    pub(in crate::engine) fn end_waiver(&self) {
+        self.rounds.end_waiver();
+    }
 }
 
 impl<'a> Search<'a> {
@@ -109,7 +86,7 @@ impl<'a> Search<'a> {
             demand,
             pinned,
             evictable: Evictable::Any,
-            now: None,
+            frozen_at: None,
             home: None,
             ticket: None,
             work: Work::default(),
@@ -131,9 +108,7 @@ impl Engine {
     /// Takes one step, or a segment's worth of them in a shard that the caller does not hold.
     pub(super) fn reclaim(&self, held: &mut dyn Held, search: &mut Search<'_>) -> Progress {
         let ledger = &self.ledger;
-        let has_deadlines = ledger.due.earliest() != Moment::NEVER;
-        let now = search.now.or_else(|| has_deadlines.then(|| self.env.time.now()));
-        if let Some(number) = now.and_then(|now| ledger.due.first(now)) {
+        if let Some(number) = ledger.due.first(self.now_if_due()) {
             return self
                 .step_in(number, held, search, |shard, search| self.expire(number, shard, search));
         }
@@ -155,7 +130,7 @@ impl Engine {
         let (mut progress, mut queue) = (Progress::Exhausted, Queue::Small);
         if let Some(Victim::Dirty(number)) = victim {
             progress = self.step_in(number, held, search, |shard, search| {
-                shard.compact(&self.env, self.now_for(shard, search), Thoroughness::Usual)
+                shard.compact(&self.env, self.cutoff(shard, search), Thoroughness::Usual)
             });
         } else if let Some(Victim::Oldest(number, chosen)) = victim {
             let evicted = search.work.evicted;
@@ -185,30 +160,32 @@ impl Engine {
             ^ hash::spread((search.work.effort ^ self.ledger.live()) as u64)
     }
 
-    fn now_for(&self, shard: &Shard, search: &Search<'_>) -> Moment {
-        search.now.unwrap_or_else(|| shard.now(&self.env))
+    /// The present, unless no shard will ever be due.
+    fn now_if_due(&self) -> Moment {
+        if self.ledger.due.earliest() == Moment::NEVER { Moment(0) } else { self.env.time.now() }
     }
 
+    /// A segment can stay due after its last entry with a deadline has gone.
+    pub(super) fn cutoff<'a>(&self, shard: &Shard, search: &Search<'a>) -> Cutoff<'a> {
+        let has_deadlines = shard.next_expiry(Urgency::Sweep) != Moment::NEVER;
+        let now = if has_deadlines { self.env.time.now() } else { Moment(0) };
+        let is_behind = search.frozen_at.is_some_and(|frozen| frozen < now);
+        Cutoff { now, spared: if is_behind { search.pinned } else { &[] } }
+    }
+
+    /// The promise is 80%. One more covers the steps that other threads are taking, which see 1/128
+    /// of a shard each. With deadlines, three more cover expired entries that are not yet due: 1/64
+    /// of each segment, and whole segments up to 1/128 of each shard.
     pub(super) fn may_evict(&self, search: &Search<'_>) -> bool {
         let growth = search.demand.growth.max(self.env.pool.awaited().growth);
-        let (live, shared) = (self.ledger.live() + growth, &self.room);
-        live >= self.env.pool.capacity() / 100 * FLOOR
-            || shared.waived_steps.load(Relaxed) > 0 && live >= shared.waived_floor.load(Relaxed)
-    }
-
-    /// Whether holes have grown so much since the last round that closing them beats evicting.
-    fn is_fragmented(&self) -> bool {
-        let (pool, before) = (&self.env.pool, self.room.fragmented.load(Relaxed));
-        let fragmented = pool.fragmented();
-        if fragmented < before {
-            self.room.fragmented.store(fragmented, Relaxed);
-        }
-        fragmented > (pool.capacity() / 16).max(before + pool.capacity() / 32)
+        let floor = if self.ledger.has_had_deadlines() { 84 } else { 81 };
+        let live = self.ledger.live() + growth;
+        live >= self.env.pool.capacity() / 100 * floor || self.room.rounds.waives(live)
     }
 
     /// Runs `step` in a shard, which the caller may hold or not. In one that it does not hold, the
     /// step is repeated to the end of its segment, since no one else may come to finish it.
-    fn step_in(
+    pub(super) fn step_in(
         &self,
         number: usize,
         held: &mut dyn Held,
@@ -246,7 +223,7 @@ impl Engine {
 
     /// Goes on with a shard that is due, or finds that it no longer is.
     fn expire(&self, number: usize, shard: &mut Shard, search: &Search<'_>) -> Option<Work> {
-        let now = self.now_for(shard, search);
+        let now = self.cutoff(shard, search);
         // Entries that expire here and there leave only gaps, which must be closed to give room.
         let compacts = shard.is_compacting() || search.is_impatient() && shard.has_gaps();
         let work = compacts.then(|| shard.compact(&self.env, now, Thoroughness::Usual)).flatten();
@@ -270,10 +247,10 @@ impl Engine {
         self.step_in(number, held, search, |shard, search| {
             let is_large = shard.next_victim_len(queue) > self.env.pool.capacity() / 256;
             let _turn = is_large.then(|| lock(&self.room.large_eviction));
-            let now = self.now_for(shard, search);
+            let now = self.cutoff(shard, search);
             // Other threads have been at work since the choice was made.
             if !self.may_evict(search)
-                || self.ledger.due.earliest() <= now
+                || self.ledger.due.earliest() <= self.now_if_due()
                 || self.has_room_for(search)
             {
                 return Some(Work::STEP);
@@ -287,12 +264,7 @@ impl Engine {
             };
             let work = shard.evict(&self.env, now, order);
             self.publish_news(number, shard);
-            if self.room.waived_steps.load(Relaxed) > 0 {
-                _ = self
-                    .room
-                    .waived_steps
-                    .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
-            }
+            self.room.rounds.note_eviction(work.map_or(0, |work| work.evicted_bytes));
             work
         })
     }
@@ -304,75 +276,5 @@ impl Engine {
         let pool = &self.env.pool;
         let bytes = if ticket.is_first() { search.demand.bytes } else { pool.awaited().bytes };
         !search.must_free && pool.has_room(bytes, Claim::Priority(0))
-    }
-
-    /// Takes the next step of a round. A round that frees nothing is followed by a more thorough
-    /// one. If that frees nothing either, the overhead cannot be cut, and eviction goes ahead.
-    fn tighten(&self, held: &mut dyn Held, search: &mut Search<'_>) -> Progress {
-        let first = search.home.unwrap_or_else(|| self.room.next_shard.load(Relaxed));
-        let mut round = search.round.unwrap_or_else(|| self.new_round(first, Thoroughness::Tight));
-        let (number, mut is_finished) = (round.shard, false);
-        let progress = self.step_in(number, held, search, |shard, search| {
-            let (now, before) = (self.now_for(shard, search), shard.footprint());
-            let (segments, parts) = round.tries.get_or_insert((shard.lap(), shard.parts()));
-            let work = shard.expire(&self.env, now, Urgency::Room);
-            let work = work.or_else(|| shard.tighten(&self.env, now, round.thoroughness, segments));
-            let work =
-                work.or_else(|| round.defragments.then(|| shard.defragment(&self.env, parts))?);
-            round.freed += before as isize - shard.footprint() as isize;
-            if work.is_none() {
-                self.publish(number, shard, Precision::Exact);
-                is_finished = true;
-            }
-            work
-        });
-        if let Progress::Blocked(number) = progress {
-            (round.blocked, is_finished) = (Some(number), true);
-        }
-        if is_finished {
-            (round.shard, round.tries) = ((number + 1) % self.shards.len(), None);
-            round.shards_left -= 1;
-            self.room.next_shard.store(round.shard, Relaxed);
-        }
-        search.round = Some(round);
-        if round.shards_left > 0 { Progress::Made } else { self.end_round(round, search) }
-    }
-
-    fn new_round(&self, shard: usize, thoroughness: Thoroughness) -> Round {
-        let pool = &self.env.pool;
-        let part = if thoroughness == Thoroughness::Exhaustive { 64 } else { 24 };
-        Round {
-            thoroughness,
-            defragments: pool.fragmented() > pool.capacity() / part,
-            shard,
-            shards_left: self.shards.len(),
-            tries: None,
-            used: pool.used(),
-            freed: 0,
-            blocked: None,
-        }
-    }
-
-    fn end_round(&self, round: Round, search: &mut Search<'_>) -> Progress {
-        let (pool, shared) = (&self.env.pool, &self.room);
-        shared.fragmented.store(pool.fragmented(), Relaxed);
-        // Other writers may have taken what it freed, and moving parts shrinks no shard.
-        let freed = round.freed.max(round.used as isize - pool.used() as isize);
-        let is_exhaustive = round.thoroughness == Thoroughness::Exhaustive;
-        let is_futile =
-            freed <= (pool.capacity() / if is_exhaustive { 1024 } else { 128 }) as isize;
-        let next = if is_futile { Thoroughness::Exhaustive } else { round.thoroughness };
-        search.round = Some(self.new_round(round.shard, next));
-        if let Some(number) = round.blocked.filter(|_| is_futile) {
-            search.round = None;
-            return Progress::Blocked(number);
-        } else if is_futile && shared.releasing.load(Relaxed) > 0 {
-            return Progress::Blocked(round.shard);
-        } else if is_futile && is_exhaustive && !self.may_evict(search) {
-            let live = self.ledger.live();
-            shared.waived_floor.store(live - live / 32, Relaxed);
-            shared.waived_steps.store(4 * self.shards.len(), Relaxed);
-        }
-        Progress::Made
     }
 }

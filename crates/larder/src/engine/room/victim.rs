@@ -61,7 +61,7 @@ pub(super) fn choose(
 ) -> Option<Victim> {
     let (mut sample, capacity) = (Sample::default(), env.pool.capacity());
     let wanted = if home.is_some() { 2 } else { WIDE_SAMPLE };
-    let start = ((random >> 32) * env.shards as u64 >> 32) as usize;
+    let start = (((random >> 32) * env.shards as u64) >> 32) as usize;
     let others = (start..env.shards).chain(0..start).filter(|&shard| Some(shard) != home);
     for shard in home.into_iter().chain(others) {
         let summary = ledger.summary(shard);

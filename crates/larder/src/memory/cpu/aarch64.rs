@@ -62,7 +62,7 @@ pub(super) unsafe fn copy_long(from: *const u8, to: *mut u8, len: usize) -> bool
     #[cfg(unix)]
     // SAFETY: the caller vouches for `len` bytes at both, and this follows the C convention.
     unsafe {
-        asm!("blr {}", in(reg) super::MEMMOVE, in("x0") to, in("x1") from, in("x2") len,
+        asm!("blr {}", in(reg) libc::memmove as *const (), in("x0") to, in("x1") from, in("x2") len,
             clobber_abi("C"));
     }
     let _ = (from, to, len);

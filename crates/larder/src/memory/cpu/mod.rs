@@ -10,16 +10,12 @@
 //! Every unsafe function here needs its pointers to be valid for the bytes that it touches. A
 //! "shared" pointer may be used by other threads through this module at the same time.
 
-#[cfg(all(target_arch = "aarch64", target_endian = "little", not(larder_portable)))]
-#[path = "aarch64.rs"]
+#[cfg(all(target_pointer_width = "64", target_endian = "little", not(larder_portable)))]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
+#[cfg_attr(not(any(target_arch = "aarch64", target_arch = "x86_64")), path = "portable.rs")]
 mod target;
-#[cfg(all(target_arch = "x86_64", not(larder_portable)))]
-#[path = "x86_64.rs"]
-mod target;
-#[cfg(any(
-    larder_portable,
-    not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_endian = "little")))
-))]
+#[cfg(not(all(target_pointer_width = "64", target_endian = "little", not(larder_portable))))]
 #[path = "portable.rs"]
 mod target;
 
@@ -29,14 +25,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use target::{Block, load_block, store_block};
 pub(super) use target::{load_word, match_tags, store_half, store_word};
 pub(crate) use target::{prefetch, prefetch_far, prefetch_for_write};
-
-/// For inline assembly to call.
-#[cfg(all(unix, not(larder_portable), any(target_arch = "x86_64", target_arch = "aarch64")))]
-const MEMMOVE: unsafe extern "C" fn(
-    *mut libc::c_void,
-    *const libc::c_void,
-    usize,
-) -> *mut libc::c_void = libc::memmove;
 
 const BLOCK: usize = size_of::<Block>();
 

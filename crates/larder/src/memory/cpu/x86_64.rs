@@ -67,14 +67,14 @@ pub(super) unsafe fn store_block(shared: *mut u8, block: Block) {
 /// Copies, and returns true, if there is a C library to do it with the widest registers.
 #[inline(always)]
 pub(super) unsafe fn copy_long(from: *const u8, to: *mut u8, len: usize) -> bool {
-    #[cfg(unix)]
+    #[cfg(all(unix, not(target_os = "cygwin")))]
     // SAFETY: the caller vouches for `len` bytes at both, and this follows the C convention.
     unsafe {
-        asm!("call {}", in(reg) super::MEMMOVE, in("rdi") to, in("rsi") from, in("rdx") len,
+        asm!("call {}", in(reg) libc::memmove as *const (), in("rdi") to, in("rsi") from, in("rdx") len,
             clobber_abi("C"));
     }
     let _ = (from, to, len);
-    cfg!(unix)
+    cfg!(all(unix, not(target_os = "cygwin")))
 }
 
 /// Compares the eight tags at each pointer with `wanted`.

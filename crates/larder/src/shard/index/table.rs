@@ -6,6 +6,7 @@
 use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{Ordering::Release, fence};
 
 use smallvec::SmallVec;
 
@@ -166,6 +167,9 @@ impl Table {
     #[inline(always)]
     pub(super) fn set_uses(&self, cell: Cell, slot: Slot) {
         let (line, lane) = self.line(cell);
+        // A slow reader may take this memory for a value that once lay here. If it sees this
+        // byte, it must also see the version that moved the value.
+        fence(Release);
         line.set_byte(Slot::offset(lane), slot.bits() as u8);
     }
 

@@ -107,7 +107,7 @@ impl Log {
     }
 
     fn set_deadlines(&mut self, id: SegmentId, earliest: Moment, due: Moment) {
-        let deadlines = &mut self.deadlines;
+        let (deadlines, charged) = (&mut self.deadlines, self.charge.bytes());
         deadlines.earlier.set(
             id,
             if earliest < due { earliest } else { Moment::NEVER },
@@ -119,6 +119,7 @@ impl Log {
             self.tails[self.slab[id].queue as usize].due = due;
         }
         self.has_news = true;
+        self.needs_upkeep |= self.charge.bytes() > charged;
     }
 
     /// Where to look for entries that had expired by `now`, if anywhere.
@@ -127,8 +128,14 @@ impl Log {
         Some(*self.deadlines.walk.get_or_insert(Location { segment, offset: 0 }))
     }
 
-    /// Notes how far the walk got, and returns its segment if that was the end.
-    pub(crate) fn advance_expiry_walk(&mut self, now: Moment, offset: usize) -> Option<SegmentId> {
+    /// Notes how far the walk got, and returns its segment if that was the end. If the walk
+    /// `may_have_spared` expired entries, the segment is not due again at once because of them.
+    pub(crate) fn advance_expiry_walk(
+        &mut self,
+        now: Moment,
+        offset: usize,
+        may_have_spared: bool,
+    ) -> Option<SegmentId> {
         let id = self.deadlines.walk.as_mut().map(|walk| {
             walk.offset = offset;
             walk.segment
@@ -137,13 +144,18 @@ impl Log {
             return None;
         }
         self.deadlines.walk = None;
-        self.review_deadlines(id, now);
+        let (earliest, due) = self.review_deadlines(id, now);
+        self.set_deadlines(
+            id,
+            earliest,
+            if may_have_spared { due.max(Moment(now.0 + 1)) } else { due },
+        );
         Some(id)
     }
 
     /// Works out a segment's two times afresh. Deadlines are grouped by how many binary digits
     /// their distance from now has, which is fine enough and needs no sorting.
-    fn review_deadlines(&mut self, id: SegmentId, now: Moment) {
+    fn review_deadlines(&self, id: SegmentId, now: Moment) -> (Moment, Moment) {
         let mut groups = [(0, Moment::NEVER); 65];
         for (_, header, _) in self.entries(id, 0) {
             let digits = u64::BITS - header.deadline.0.saturating_sub(now.0).leading_zeros();
@@ -158,6 +170,6 @@ impl Log {
             });
             group.map_or(Moment::NEVER, |&(_, earliest)| earliest)
         };
-        self.set_deadlines(id, until(0), until(self.live_in(id) / DUE_SHARE));
+        (until(0), until(self.live_in(id) / DUE_SHARE))
     }
 }

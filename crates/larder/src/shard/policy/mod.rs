@@ -135,11 +135,9 @@ impl Policy {
         self.ghosts.remember(hash, queue);
     }
 
-    /// Starts counting epochs, unless it has already.
-    pub(crate) fn note_full(&mut self) {
-        if self.fresh == Uses::NONE {
-            self.begin_epoch();
-        }
+    /// Starts counting epochs, and says so, unless it has already.
+    pub(crate) fn note_full(&mut self) -> bool {
+        (self.fresh == Uses::NONE).then(|| self.begin_epoch()).is_some()
     }
 
     /// Counts bytes that were inserted into a shard whose share of the cache is `share`.
