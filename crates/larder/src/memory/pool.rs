@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::arena::{Arena, Placement};
 use super::os::{self, HUGE_PAGE};
 use super::{Address, Extent, Regions, UNIT};
-use crate::sync::atomic::{AtomicIsize, AtomicUsize};
+use crate::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use crate::sync::{Mutex, MutexGuard, Padded, lock};
 
 /// How strong a request for memory is.
@@ -63,12 +63,15 @@ struct Gauges {
     awaited_bytes: AtomicUsize,
     awaited_growth: AtomicUsize,
     first_ticket: AtomicUsize,
+    /// Whether a notable part of what is used is in no extent.
+    has_holes: AtomicBool,
 }
 
 pub(crate) struct Pool {
     regions: Regions,
     limit: AtomicUsize,
     capacity: AtomicUsize,
+    page_size: usize,
     on_next_page: OnceLock<Box<OnNextPage>>,
     gauges: Padded<Gauges>,
     state: Padded<Mutex<State>>,
@@ -105,6 +108,11 @@ impl State {
 
     fn resident(&self) -> usize {
         self.arena.usage().resident + self.charged
+    }
+
+    fn fragmented(&self) -> usize {
+        let usage = self.arena.usage();
+        (usage.resident - usage.idle).saturating_sub(usage.taken)
     }
 
     fn margin(&self) -> usize {
@@ -150,6 +158,7 @@ impl Pool {
             regions: Regions::new(),
             limit: AtomicUsize::new(limit),
             capacity: AtomicUsize::new(limit),
+            page_size,
             on_next_page: OnceLock::new(),
             gauges: Padded::default(),
             state: Padded(Mutex::new(state)),
@@ -188,13 +197,18 @@ impl Pool {
         // Half of what is preferred will do, if that is all the room there is.
         let growth = least.max(best / 2).saturating_sub(credit);
         let available = self.available(claim);
-        if growth > 0 && available < growth as isize {
+        // A hole that is smaller than a page counts as used already, so filling it needs no room.
+        let may_fit_hole = least < self.page_size && self.gauges.has_holes.load(Relaxed);
+        if growth > 0 && available < growth as isize && !may_fit_hole {
             // No eviction could help a request that fits in none of the regions that it has.
             let is_hopeless =
                 self.capacity() < self.limit() && lock(&self.state).is_out_of_reach(least);
             return Err(if is_hopeless { Refusal::System(least) } else { Refusal::Full(growth) });
         }
-        let best = best.min(available.max(0) as usize / UNIT * UNIT).max(least);
+        let affordable = available.max(0) as usize / UNIT * UNIT;
+        let best = best
+            .min(if may_fit_hole { affordable.max(self.page_size) } else { affordable })
+            .max(least);
         let (address, len) = self.change(|state| {
             let (before, spare) = (state.room(), state.limit.saturating_sub(state.resident()));
             let Some((address, len)) = state.arena.take(&self.regions, least..=best, placement)
@@ -295,6 +309,7 @@ impl Pool {
     fn publish(&self, state: MutexGuard<'_, State>) {
         let (ticket, demand) = state.first_in_queue();
         let capacity = state.target.min(state.granted);
+        self.gauges.has_holes.store(state.fragmented() > capacity / 64, Relaxed);
         self.gauges.room.store(state.room(), Relaxed);
         for (gauge, value) in [
             (&self.gauges.awaited_bytes, demand.bytes),
@@ -416,8 +431,7 @@ impl Pool {
 
     /// The used bytes that lie in no extent: holes smaller than a page, and the arena's records.
     pub(crate) fn fragmented(&self) -> usize {
-        let usage = lock(&self.state).arena.usage();
-        (usage.resident - usage.idle).saturating_sub(usage.taken)
+        lock(&self.state).fragmented()
     }
 
     /// Whether moving the extent would reduce [`Self::fragmented`] by enough to be worth the copy:

@@ -20,6 +20,11 @@ impl Runs {
         self.at_end = if run.end == units { len } else { self.at_end };
     }
 
+    /// Whether a run of this many units could start in the range.
+    pub(super) fn may_start(self, units: usize) -> bool {
+        self.longest as usize >= units || self.at_end > 0
+    }
+
     /// Of two neighbouring ranges of `units` each.
     fn join(left: Self, right: Self, units: usize) -> Self {
         let extend = |run: u32, by: u32| match run as usize >= units {
@@ -43,6 +48,20 @@ pub(super) struct Summary {
     pub runs: [Runs; 2],
     /// Units that could go back to the system, in the block that has most.
     pub idle: u32,
+}
+
+impl Summary {
+    /// Of units that are all free, and not resident.
+    pub(super) const fn untouched(units: usize) -> Self {
+        let all = Runs { at_start: units as u32, at_end: units as u32, longest: units as u32 };
+        Self { runs: [all, Runs { at_start: 0, at_end: 0, longest: 0 }], idle: 0 }
+    }
+
+    /// Of two neighbouring ranges of `units` each.
+    pub(super) fn join(left: Self, right: Self, units: usize) -> Self {
+        let join = |kind: usize| Runs::join(left.runs[kind], right.runs[kind], units);
+        Self { runs: [join(0), join(1)], idle: left.idle.max(right.idle) }
+    }
 }
 
 pub(super) enum Fit {
@@ -79,10 +98,7 @@ impl RunTree {
     }
 
     fn joined(&self, node: usize) -> Summary {
-        let (left, right) = (self.0[2 * node], self.0[2 * node + 1]);
-        let join =
-            |kind: usize| Runs::join(left.runs[kind], right.runs[kind], self.units_under(2 * node));
-        Summary { runs: [0, 1].map(join), idle: left.idle.max(right.idle) }
+        Summary::join(self.0[2 * node], self.0[2 * node + 1], self.units_under(2 * node))
     }
 
     /// Returns the block's old summary.

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::bitmap::{BLOCK_UNITS, Block, Free, whole_pages};
+use super::bitmap::{BLOCK_UNITS, Block, Change, Free, whole_pages};
 use super::os::HUGE_PAGE;
 use super::run_tree::{Fit, RunTree};
 use super::{Regions, UNIT};
@@ -55,7 +55,7 @@ fn pieces(units: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
 impl Space {
     /// `None` if the system refuses the memory.
     pub(super) fn new(region: usize, count: usize, page: usize) -> Option<Self> {
-        let (tree, mut blocks) = (RunTree::new(count, Block::UNTOUCHED.summary(page))?, Vec::new());
+        let (tree, mut blocks) = (RunTree::new(count, Block::UNTOUCHED.summary())?, Vec::new());
         blocks.try_reserve_exact(count).ok()?;
         blocks.resize_with(count, || None);
         let resident = size_of::<Self>() + tree.bytes() + size_of_val(&*blocks);
@@ -88,8 +88,8 @@ impl Space {
         match self.tree.first_fit(kind, units)? {
             Fit::AtUnit(unit) => Some(unit),
             Fit::InBlock(block) => {
-                let run = self.block(block).runs(kind, 0).find(|run| run.len() >= units);
-                Some(block * BLOCK_UNITS + run.expect("the summary promised it").start)
+                let start = self.block(block).first_fit(kind, units);
+                Some(block * BLOCK_UNITS + start.expect("the summary promised it"))
             }
         }
     }
@@ -98,10 +98,10 @@ impl Space {
     fn resident_runs(&self, units: Range<usize>) -> impl Iterator<Item = Range<usize>> {
         let units = units.start..units.end.min(self.blocks.len() * BLOCK_UNITS);
         pieces(units).flat_map(|(block, part)| {
-            let (base, end) = (block * BLOCK_UNITS, part.end);
-            let runs = self.block(block).runs(Free::Resident, part.start);
-            runs.take_while(move |run| run.start < end)
-                .map(move |run| base + run.start..base + run.end.min(end))
+            let base = block * BLOCK_UNITS;
+            self.block(block)
+                .runs(Free::Resident, part)
+                .map(move |run| base + run.start..base + run.end)
         })
     }
 
@@ -120,18 +120,12 @@ impl Space {
 
     pub(super) fn take(&mut self, regions: &Regions, units: Range<usize>) {
         self.usage.taken += units.len() * UNIT;
-        for (block, part) in pieces(units) {
-            let changed = self.edit(regions, block, |block| block.free.fill(part.clone(), false));
-            assert_eq!(changed, part.len(), "units were given out twice");
-        }
+        pieces(units).for_each(|(block, part)| self.apply(regions, block, Change::Take, part));
     }
 
     pub(super) fn give_back(&mut self, regions: &Regions, units: Range<usize>) {
         self.usage.taken -= units.len() * UNIT;
-        for (block, part) in pieces(units) {
-            let changed = self.edit(regions, block, |block| block.free.fill(part.clone(), true));
-            assert_eq!(changed, part.len(), "units were returned twice");
-        }
+        pieces(units).for_each(|(block, part)| self.apply(regions, block, Change::GiveBack, part));
     }
 
     /// Counts the pages of `units` as resident, since they are about to be written. One write makes
@@ -147,7 +141,7 @@ impl Space {
         spare = spare.saturating_sub(pages.len() * UNIT);
         let mut last_huge = None;
         for (block, mut part) in pieces(pages) {
-            match self.block(block).resident.ones() {
+            match self.block(block).resident_units() {
                 BLOCK_UNITS => continue,
                 0 => {
                     let more = (BLOCK_UNITS - part.len()) * UNIT;
@@ -159,7 +153,7 @@ impl Space {
                 }
                 _ => {}
             }
-            self.edit(regions, block, |block| block.resident.fill(part, true));
+            self.apply(regions, block, Change::Commit, part);
         }
         last_huge
     }
@@ -172,7 +166,7 @@ impl Space {
     }
 
     pub(super) fn is_wholly_resident(&self, block: usize) -> bool {
-        self.block(block).resident.ones() == BLOCK_UNITS
+        self.block(block).resident_units() == BLOCK_UNITS
     }
 
     /// Gives the pages that lie wholly in `units` back to the system.
@@ -182,7 +176,7 @@ impl Space {
             return;
         }
         for (block, part) in pieces(pages.clone()) {
-            self.edit(regions, block, |block| block.resident.fill(part, false));
+            self.apply(regions, block, Change::Discard, part);
             if self.block(block).is_partly_resident() {
                 self.advise(regions, block, false);
             }
@@ -193,7 +187,7 @@ impl Space {
     /// Gives back the highest idle pages, about `wanted` units at most. False if there are none.
     pub(super) fn discard_idle(&mut self, regions: &Regions, wanted: usize) -> bool {
         let Some(block) = self.tree.last_idle() else { return false };
-        let idle = self.block(block).idle_pages(self.page).last().expect("the summary promised it");
+        let idle = self.block(block).last_idle_pages(self.page).expect("the summary promised it");
         let (end, len) = (block * BLOCK_UNITS + idle.end, wanted.min(idle.len()));
         self.discard(regions, end - len.next_multiple_of(self.page)..end);
         true
@@ -224,7 +218,7 @@ impl Space {
     }
 
     /// Changes a block, and everything that is derived from it.
-    fn edit<R>(&mut self, regions: &Regions, at: usize, change: impl FnOnce(&mut Block) -> R) -> R {
+    fn apply(&mut self, regions: &Regions, at: usize, change: Change, units: Range<usize>) {
         let zone = at / self.blocks_in_zone();
         let partly_resident = &mut self.zones[zone].partly_resident_blocks;
         let block = self.blocks[at].get_or_insert_with(|| {
@@ -232,19 +226,20 @@ impl Space {
             self.usage.resident += BLOCK_RECORDS;
             Box::new(Block::UNTOUCHED)
         });
-        self.usage.resident -= block.resident.ones() * UNIT;
+        self.usage.resident -= block.resident_units() * UNIT;
         *partly_resident -= u32::from(block.is_partly_resident());
-        let result = change(block);
-        self.usage.resident += block.resident.ones() * UNIT;
+        let has_changed = block.apply(change, units, self.page);
+        self.usage.resident += block.resident_units() * UNIT;
         *partly_resident += u32::from(block.is_partly_resident());
 
-        let summary = block.summary(self.page);
-        self.usage.idle += summary.idle as usize * UNIT;
-        self.usage.idle -= self.tree.replace(at, summary).idle as usize * UNIT;
+        if has_changed {
+            let summary = block.summary();
+            self.usage.idle += summary.idle as usize * UNIT;
+            self.usage.idle -= self.tree.replace(at, summary).idle as usize * UNIT;
+        }
         if block.is_untouched() {
             self.forget(regions, at);
         }
-        result
     }
 
     /// Drops an untouched block's records. Several blocks have their hints in one page.

@@ -18,8 +18,8 @@ use crate::time::Moment;
 /// How many records one search for a segment to compact looks at, at most and once it has a find.
 const LONGEST_SEARCH: usize = 1024;
 const CHOICES: usize = 24;
-/// When memory is tight, segments shorter than this are merged whatever their shard's size.
-const TIGHT_MERGE: usize = 4096;
+/// As a last resort, segments shorter than this are merged whatever their shard's size.
+pub(super) const TIGHT_MERGE: usize = 4096;
 
 /// How small a gain is worth some work.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -114,7 +114,7 @@ impl Log {
 
     /// Shorter segments are worth merging.
     fn merge_len(&self, thoroughness: Thoroughness) -> usize {
-        let least = if thoroughness == Thoroughness::Usual { 0 } else { TIGHT_MERGE };
+        let least = if thoroughness == Thoroughness::Exhaustive { TIGHT_MERGE } else { 0 };
         (segment::usual_len(self.expected()) / 2).max(least)
     }
 

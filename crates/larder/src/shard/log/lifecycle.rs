@@ -2,6 +2,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
+use super::cleaning::TIGHT_MERGE;
 use super::segment::{self, Queue, SMALLEST, START, SegmentId, State};
 use super::{Allocation, Location, Log, Tail, Thoroughness, header};
 use crate::memory::{Address, Claim, Extent, Refusal, Request, UNIT};
@@ -22,7 +23,7 @@ pub(super) fn drain(mut old: Extent, mut part: Range<usize>, new: &mut Extent, m
 
 /// Whatever the pool might give for a tail can be reused as one, so that it need never go back.
 fn spare_lengths(lengths: &RangeInclusive<usize>) -> RangeInclusive<usize> {
-    *lengths.start()..=lengths.end() * 2
+    *lengths.start()..=2 * (TIGHT_MERGE + UNIT).max(*lengths.end())
 }
 
 impl Log {
@@ -97,7 +98,7 @@ impl Log {
 
     /// The length of segment that will soon be needed, unless there is a spare.
     pub(crate) fn wanted_len(&self) -> Option<usize> {
-        self.wanted.as_ref().map(|lengths| lengths.start().max(&(lengths.end() / 2)) + UNIT)
+        self.wanted.as_ref().map(|lengths| (lengths.end() / 2).max(*lengths.start()))
     }
 
     /// Whether a spare has been kept since one was last wanted.
