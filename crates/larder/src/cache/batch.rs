@@ -6,8 +6,8 @@ use crate::engine::{Access, Located, reentry};
 use crate::error::Error;
 use crate::hash::Key;
 
-/// How many keys pass between the stages of one key: enough to cover a wait for memory.
-const LEAD: usize = 8;
+/// About as many loads as a core keeps in flight.
+const BATCH: usize = 32;
 
 impl Cache {
     /// Calls `visit` with the position and value of each key, in order. In a large cache this is
@@ -28,7 +28,7 @@ impl Cache {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) {
-        self.pipeline(
+        self.in_stages(
             keys.iter().map(K::as_ref),
             #[inline(always)]
             |index, key, located| {
@@ -59,7 +59,7 @@ impl Cache {
             engine.check_lengths(key.as_ref().len(), value.as_ref().len())?;
         }
         let mut result = Ok(());
-        self.pipeline(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
+        self.in_stages(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
             if result.is_ok() {
                 result = engine.set(key, pairs[index].1.as_ref(), engine.default_ttl);
             }
@@ -73,40 +73,41 @@ impl Cache {
     where
         K: AsRef<[u8]> + ?Sized + 'k,
     {
-        self.pipeline(keys.into_iter().map(K::as_ref), |_, _, _| {});
+        self.in_stages(keys.into_iter().map(K::as_ref), |_, _, _| {});
     }
 
-    /// Takes each key through three stages: prefetching its index lines, prefetching its entry, and
-    /// `finish`. The stages of different keys take turns, so that the processor has work to do while
-    /// it waits, and the prefetches come evenly: a burst of them would stall it.
+    /// Takes a batch of keys at a time through three stages: prefetching their index lines,
+    /// prefetching their entries, and `finish`.
     #[inline(always)]
-    fn pipeline<'a, 'k>(
+    fn in_stages<'a, 'k>(
         &'a self,
-        keys: impl Iterator<Item = &'k [u8]>,
+        mut keys: impl Iterator<Item = &'k [u8]>,
         mut finish: impl FnMut(usize, Key<'k>, Option<Located<'a>>),
     ) {
-        let (engine, mut keys) = (&*self.engine, keys.fuse());
+        let engine = &*self.engine;
         reentry::check(engine);
-        let (mut hashed, mut started, mut located) = ([None; 4 * LEAD], [None; LEAD], [None; LEAD]);
-        let mut count = 0;
-        for turn in 0_usize.. {
-            if let Some(index) = turn.checked_sub(2 * LEAD) {
-                let Some(key) = hashed[index % (4 * LEAD)].filter(|_| index < count) else {
-                    return;
-                };
-                finish(index, key, located[turn % LEAD]);
-            }
-            located[turn % LEAD] =
-                started[turn % LEAD].and_then(|started| engine.locate(started).ok());
-            if let Some(Located { entry: Some((_, entry)), .. }) = located[turn % LEAD] {
-                entry.prefetch_entry_far();
-            }
-            started[turn % LEAD] = None;
-            if let Some(key) = keys.next().map(|bytes| engine.key(bytes)) {
-                hashed[turn % (4 * LEAD)] = Some(key);
-                started[turn % LEAD] =
-                    engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
+        let (mut hashed, mut started, mut located) = ([None; BATCH], [None; BATCH], [None; BATCH]);
+        for first in (0..).step_by(BATCH) {
+            let mut count = 0;
+            // Each prefetch starts as soon as it can: a burst of them would stall the core.
+            for ((hashed, started), bytes) in hashed.iter_mut().zip(&mut started).zip(&mut keys) {
+                let key = *hashed.insert(engine.key(bytes));
+                *started = engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
                 count += 1;
+            }
+            for (located, started) in located.iter_mut().zip(&started[..count]) {
+                *located = started.and_then(|started| engine.locate(started).ok());
+                if let Some(Located { entry: Some((_, entry)), .. }) = located {
+                    entry.prefetch_entry_far();
+                }
+            }
+            for (index, (&key, &located)) in
+                (first..).zip(hashed[..count].iter().flatten().zip(&located))
+            {
+                finish(index, key, located);
+            }
+            if count < BATCH {
+                return;
             }
         }
     }

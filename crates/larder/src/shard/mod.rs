@@ -83,6 +83,8 @@ pub(crate) struct Shard {
     needs_upkeep: bool,
     /// Whether a removal has left the index too large.
     has_shrunk: bool,
+    /// Whether an insert has just taken a step of resizing the index, so that upkeep need not.
+    has_resized: bool,
     /// Whether a change needs more than the entry's bytes written. See `review_observers`.
     is_observed: bool,
     keeps_usage: bool,
@@ -154,6 +156,7 @@ impl Shard {
             has_news: true,
             needs_upkeep: false,
             has_shrunk: false,
+            has_resized: false,
             is_observed: env.keeps_usage || observers.has_listener(),
             keeps_usage: env.keeps_usage,
             vouched: 0,

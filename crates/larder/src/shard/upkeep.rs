@@ -40,7 +40,9 @@ impl Shard {
     /// whether there is more to do.
     pub(crate) fn fit(&mut self, env: &Env) -> bool {
         // An index that was built ahead of its entries is left alone while they come.
-        if self.index.is_resizing() || self.has_shrunk && self.index.needs_resize(self.entries) {
+        let is_due =
+            self.index.is_resizing() || self.has_shrunk && self.index.needs_resize(self.entries);
+        if is_due && !std::mem::take(&mut self.has_resized) {
             _ = self.resize_index(env, self.entries);
         }
         self.has_shrunk = false;

@@ -149,6 +149,7 @@ impl Shard {
         let (hash, (header, usage)) = (record.key.hash, self.header_for(env, record));
         if self.index.is_crowded(self.entries) {
             self.resize_index(env, self.entries + 1)?;
+            self.has_resized = true;
         }
         let admission = place.map_or_else(|| self.policy.admit(hash), Into::into);
         let allocation = Allocation::of(header, admission.queue, claim);

@@ -22,7 +22,7 @@ const FULL: usize = 92;
 /// Each size is this root of two times the one before.
 const SIZES_IN_DOUBLING: f64 = 4.0;
 /// Lines of the old table that one step empties.
-const STEP_LINES: u64 = if cfg!(test) { 16 } else { 64 };
+const STEP_LINES: u64 = if cfg!(test) { 16 } else { 48 };
 
 impl Index {
     #[inline(always)]

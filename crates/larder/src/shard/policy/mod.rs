@@ -213,7 +213,10 @@ const ADDRESS_BITS: u32 = Address::BITS - UNIT.ilog2();
 impl PolicyView {
     pub(crate) fn publish(&self, policy: &Policy) {
         let (ghosts, rows) = policy.ghosts.layout();
-        store_if_changed!(self.unchanging, policy.unchanging.0);
+        // Each count is a write. While there is room, it is enough to know that an entry is used.
+        let is_roomy = policy.fresh == Uses::NONE && rows == 0;
+        let used = Unchanging::of((1..=Uses::MOST).map(Uses::counted));
+        store_if_changed!(self.unchanging, if is_roomy { used.0 } else { policy.unchanging.0 });
         store_if_changed!(
             self.ghosts,
             (rows as u64) << ADDRESS_BITS | (ghosts.bits() / UNIT as u64)
