@@ -1,7 +1,6 @@
 //! The search for room ends, and keeps both promises, when its figures are stale or its way is barred.
 
 mod common;
-#[allow(dead_code, reason = "each test file uses a part")]
 mod harness;
 
 use std::sync::mpsc;

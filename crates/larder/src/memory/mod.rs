@@ -16,6 +16,7 @@
 mod address;
 mod arena;
 mod bitmap;
+mod books;
 mod charge;
 #[allow(unsafe_code)]
 pub(crate) mod cpu;
@@ -29,14 +30,16 @@ pub(crate) mod os;
 mod pool;
 #[allow(unsafe_code)]
 mod regions;
+mod request;
 mod run_tree;
 mod space;
 
 pub(crate) use address::Address;
 pub(crate) use charge::Charge;
 pub(crate) use extent::{Extent, Line, Lines};
-pub(crate) use pool::{Claim, Demand, Exemption, NextPage, Pool, Refusal, Request, Ticket};
+pub(crate) use pool::{Exemption, NextPage, Pool, Ticket};
 pub(crate) use regions::{Regions, Window};
+pub(crate) use request::{Claim, Demand, Refusal, Request};
 
 /// Extents begin and end on multiples of this many bytes.
 pub(crate) const UNIT: usize = 256;

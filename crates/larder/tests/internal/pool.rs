@@ -39,11 +39,11 @@ fn extents_never_overlap_and_residency_keeps_to_the_limit() {
                 }
             }
         }
-        assert!(lock(&pool.state).resident() <= LIMIT);
+        assert!(lock(&pool.books).resident() <= LIMIT);
     }
     drop(held);
     pool.shed(0);
-    assert_eq!(lock(&pool.state).resident(), empty);
+    assert_eq!(lock(&pool.books).resident(), empty);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn a_large_pool_names_huge_pages_ahead_and_keeps_to_its_limit() {
         extent.write(0, &[7]);
         held.push(extent);
         count += named.try_iter().map(NextPage::touch).count();
-        assert!(lock(&pool.state).resident() <= LIMIT);
+        assert!(lock(&pool.books).resident() <= LIMIT);
     }
     // From 128 MiB to within two pages of the limit.
     assert!((16..=18).contains(&count), "{count}");
