@@ -59,8 +59,8 @@ pub(crate) struct Search<'a> {
     pub(super) freed: usize,
     /// Whether it must free something, though the budget has room: the pool has found no place.
     pub(super) must_free: bool,
-    /// The shard whose small queue had only used entries in the last step. The search stays there,
-    /// or it might have to pass such a run in every shard before it found anything to evict.
+    /// The shard whose small queue had only used entries in the last step. A search with no home
+    /// stays there, or it might have to pass such a run in every shard before it could evict.
     passing: Option<usize>,
     pub(super) round: Option<Round>,
 }
@@ -135,7 +135,8 @@ impl Engine {
         } else if let Some(Victim::Oldest(number, chosen)) = victim {
             let evicted = search.work.evicted;
             (progress, queue) = (self.evict_in(number, chosen, held, search), chosen);
-            let is_passing = chosen == Queue::Small && search.work.evicted == evicted;
+            let is_passing =
+                search.home.is_none() && chosen == Queue::Small && search.work.evicted == evicted;
             search.passing = is_passing.then_some(number);
         }
         // The choice was busy, or had only pinned entries or open segments. Any shard will do.
