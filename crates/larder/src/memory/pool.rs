@@ -213,9 +213,7 @@ impl Pool {
             (&self.limit, books.limit),
             (&self.capacity, capacity),
         ] {
-            if gauge.load(Relaxed) != value {
-                gauge.store(value, Relaxed);
-            }
+            crate::sync::store_if_changed!(gauge, value);
         }
     }
 
