@@ -12,5 +12,6 @@ WORKDIR /data
 # Published ports need this, and so the server asks for a password or LARDER_ALLOW_NO_PASSWORD.
 ENV LARDER_BIND=0.0.0.0
 EXPOSE 9090 7788
+HEALTHCHECK --start-period=5m CMD ["larder", "ping"]
 ENTRYPOINT ["larder"]
 CMD ["serve"]

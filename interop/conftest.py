@@ -19,9 +19,9 @@ def eventually(condition):
         time.sleep(0.02)
 
 
-def listens(port):
+def listens(port, host="127.0.0.1"):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0
 
 
 def free_ports(count):
@@ -37,11 +37,11 @@ class Site:
         self.folder = folder
         self.processes = []
 
-    def start(self, port, *command):
+    def start(self, port, *command, env=None, host="127.0.0.1"):
         """Returns once the process listens on `port`."""
-        process = subprocess.Popen([str(word) for word in command], cwd=self.folder)
+        process = subprocess.Popen([str(word) for word in command], cwd=self.folder, env=env)
         self.processes.append(process)
-        eventually(lambda: process.poll() is not None or listens(port))
+        eventually(lambda: process.poll() is not None or listens(port, host))
         assert process.poll() is None, f"{command[0]} did not start"
         return process
 

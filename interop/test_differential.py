@@ -49,8 +49,15 @@ COMMANDS = {
     "ECHO NOSUCH AUTH": ([VALUES], []),
     "SELECT": ([["0", "99", "x", "99999999999"]], []),
     "CLIENT": ([["GETNAME", "SETNAME", "nosuch"]], [[["name", "a b", ""]]]),
+    "client": (["KILL", ["ID", "ADDR", "TYPE", "USER", "x"], ["0", "master", "x"]], []),
+    "Client": (["LIST", ["ID", "TYPE", "x"], ["0", "pubsub", "x"]], []),
+    "SLOWLOG": ([["GET", "nosuch"], ["0", "-2", "x"]], []),
+    "OBJECT": (["ENCODING", ["absent"]], []),
+    "ROLE": ([], []),
     "FUNCTION": (["FLUSH"], [[["SYNC", "x"]]]),
 }
+# Without their last word, these give replies that differ by right.
+WHOLE = ["SCAN", "SLOWLOG"]
 CHOICES = [(name, *shape) for names, shape in COMMANDS.items() for name in names.split()]
 
 
@@ -70,8 +77,8 @@ class Client:
         kind, rest = line[:1], line[1:]
         if kind in b"*%" and rest != b"-1":
             return [self.reply() for _ in range(int(rest) * (2 if kind == b"%" else 1))]
-        if kind == b"$" and rest != b"-1":
-            return b"$" + self.stream.read(int(rest) + 2)[:-2]
+        if kind in b"$=" and rest != b"-1":
+            return kind + self.stream.read(int(rest) + 2)[:-2]
         return int(rest) if kind == b":" else line
 
 
@@ -82,7 +89,7 @@ def random_command(rng):
         parts += rng.choice(options)
     words = [part if isinstance(part, str) else rng.choice(part) for part in parts]
     if rng.random() < 0.04:
-        words = words[:-1] if rng.random() < 0.5 and name != "SCAN" else [*words, "junk"]
+        words = words[:-1] if rng.random() < 0.5 and name not in WHOLE else [*words, "junk"]
     return [name, *words]
 
 

@@ -1,6 +1,6 @@
 //! The limit on bytes buffered for requests and replies.
 
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +12,7 @@ pub const UNCOUNTED: usize = 16 << 10;
 pub struct Budget {
     limit: usize,
     used: AtomicUsize,
+    leases: AtomicUsize,
 }
 
 #[derive(Debug)]
@@ -19,19 +20,25 @@ pub struct Exhausted;
 
 impl Budget {
     pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicUsize::new(0) })
+        Arc::new(Self { limit, used: AtomicUsize::new(0), leases: AtomicUsize::new(0) })
     }
 
     pub fn limit(&self) -> usize {
         self.limit
     }
 
-    pub fn used(&self) -> usize {
-        self.used.load(Relaxed)
+    /// The whole size of the buffers that are counted.
+    pub fn in_flight(&self) -> usize {
+        self.used.load(Relaxed) + self.leases.load(Relaxed) * UNCOUNTED
+    }
+
+    /// What one buffer can hold when there is no other.
+    pub fn largest_buffer(&self) -> usize {
+        self.limit.saturating_add(UNCOUNTED)
     }
 
     pub fn could_hold(&self, bytes: usize) -> bool {
-        bytes.saturating_sub(UNCOUNTED) <= self.limit.saturating_sub(self.used())
+        bytes.saturating_sub(UNCOUNTED) <= self.limit.saturating_sub(self.used.load(Relaxed))
     }
 }
 
@@ -48,7 +55,14 @@ impl Lease {
             let change =
                 |used: usize| (used - old).checked_add(new).filter(|&sum| sum <= budget.limit);
             budget.used.fetch_update(Relaxed, Relaxed, change).map_err(|_| Exhausted)?;
-            self.0.get_or_insert_with(|| (Arc::clone(budget), 0)).1 = new;
+            let held = self.0.get_or_insert_with(|| {
+                budget.leases.fetch_add(1, Relaxed);
+                (Arc::clone(budget), 0)
+            });
+            held.1 = new;
+            if new == 0 {
+                *self = Self::default();
+            }
         }
         Ok(())
     }
@@ -58,6 +72,7 @@ impl Drop for Lease {
     fn drop(&mut self) {
         if let Some((budget, bytes)) = &self.0 {
             budget.used.fetch_sub(*bytes, Relaxed);
+            budget.leases.fetch_sub(1, Relaxed);
         }
     }
 }
@@ -100,6 +115,14 @@ impl Buffer {
         Ok(())
     }
 
+    /// `len` zeroes.
+    pub fn zeroed(budget: &Arc<Budget>, len: usize) -> Result<Self, Exhausted> {
+        let mut buffer = Self::default();
+        buffer.reserve(budget, len, len)?;
+        buffer.bytes.resize(len, 0);
+        Ok(buffer)
+    }
+
     pub fn into_bytes(self) -> bytes::Bytes {
         if self.lease.0.is_none() { self.bytes.into() } else { bytes::Bytes::from_owner(self) }
     }
@@ -110,6 +133,12 @@ impl Deref for Buffer {
 
     fn deref(&self) -> &[u8] {
         &self.bytes
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
     }
 }
 

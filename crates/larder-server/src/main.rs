@@ -1,36 +1,29 @@
 //! The `larder` server.
+//!
+//! Imports point one way: `cli`, `serve`, the protocols (`http` and `resp`), `service`, `net`, and
+//! then the small parts.
 
 mod budget;
 mod cli;
 mod cluster;
 mod http;
-mod inspect;
+mod log;
 mod machine;
-mod metrics;
 mod net;
-mod password;
 mod resp;
 mod serve;
 mod service;
-mod snapshots;
+mod stats;
 mod text;
+mod units;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use cli::{Command, Snapshot};
-
 fn main() -> ExitCode {
-    let run = |command| match command {
-        Command::Serve(options) => serve::run(&options),
-        Command::Snapshot(Snapshot::Inspect { file }) => inspect::run(&file),
-        Command::Completions { shell } => {
-            Ok(std::io::stdout().write_all(&cli::completions(shell))?)
-        }
+    let Err((message, code)) = cli::run(std::env::args_os().skip(1).collect()) else {
+        return ExitCode::SUCCESS;
     };
-    let result = cli::parse(std::env::args_os().collect()).map_err(|message| (message, 2));
-    let result = result.and_then(|command| run(command).map_err(|error| (format!("{error:#}"), 1)));
-    let Err((message, code)) = result else { return ExitCode::SUCCESS };
     let _ = writeln!(std::io::stderr(), "larder: {}", text::one_line(&message));
     ExitCode::from(code)
 }

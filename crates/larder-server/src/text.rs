@@ -1,6 +1,18 @@
 //! Text as people's tools write it.
 
 use std::borrow::Cow;
+use std::io::{self, Read};
+use std::path::Path;
+
+/// The whole of a small file, which may be a device with no end.
+pub fn read_file(path: &Path, longest: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(longest as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > longest {
+        return Err(io::Error::other(format!("it is longer than {longest} bytes")));
+    }
+    Ok(bytes)
+}
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Without one, UTF-16 is known by the
 /// zero half of its first character, which in JSON is always ASCII.
@@ -22,8 +34,12 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'_, str>, String>
     let (units, []) = bytes.as_chunks() else {
         return Err("looks like UTF-16 but has an odd number of bytes".into());
     };
-    let text: Result<String, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();
-    text.map(Cow::Owned).map_err(|_| "is UTF-16 with an unpaired surrogate".into())
+    let mut text = String::new();
+    for letter in char::decode_utf16(units.iter().copied().map(unit)) {
+        text.try_reserve(4).map_err(|_| "is too large for the memory that is left")?;
+        text.push(letter.map_err(|_| "is UTF-16 with an unpaired surrogate")?);
+    }
+    Ok(text.into())
 }
 
 /// Escapes control characters, so that users' text cannot forge a line or steer a terminal.

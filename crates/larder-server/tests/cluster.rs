@@ -80,6 +80,7 @@ fn a_list_that_cannot_work_is_refused_with_its_cause() {
     for (flags, cause) in [
         ("127.0.0.1:1,127.0.0.1:2", "name it with --cluster-self"),
         ("127.0.0.1:1,127.0.0.1:1", "listed twice"),
+        ("no..name:1 --resp-port 1", "no..name does not resolve"),
         ("127.0.0.1", "not a host and port"),
         ("0.0.0.0:1", "that clients can reach"),
         ("127.0.0.1:1 --cluster-self 127.0.0.1:2", "is not one of"),

@@ -125,3 +125,53 @@ fn a_request_that_never_finishes_delays_the_stop_only_until_the_deadline() {
     assert!(server.wait().success());
     assert!(server.rest_of_log().contains("did not finish"));
 }
+
+#[test]
+fn variables_are_read_as_people_save_them() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("password"), "from-file").unwrap();
+    let mut command = larder("serve --password-file password");
+    command.current_dir(&folder).envs([
+        ("\u{feff}LARDER_MAX_MEMORY", "\"32 MiB\"\r"),
+        ("LARDER_SNAPSHOT", "cache\r"),
+        ("LARDER_PASSWORD", "from-variable"),
+        ("LARDER_ALLOW_NO_PASSWORD", "False\r"),
+        ("LARDER_SHARDS", ""),
+        ("LARDER_TLS_CERT", "\r"),
+        ("LARDER_MAXMEMORY", "secret"),
+        ("LARDER_SERVICE_HOST", "127.0.0.1"),
+        ("LARDER_PORT_9090_TCP_PORT", "9090"),
+    ]);
+    let server = Server::from(&mut command);
+    assert_in_force(&server, "max-memory=32MiB");
+    assert!(server.banner.contains(
+        "LARDER_MAXMEMORY is not a setting, and is ignored; did you mean LARDER_MAX_MEMORY?"
+    ));
+    assert!(server.banner.matches("WARN").count() == 1 && !server.banner.contains("secret"));
+    server.redis().expect(&[("AUTH from-file", "+OK"), ("SAVE", "+OK")]);
+    assert!(folder.path().join("cache").exists());
+}
+
+#[test]
+fn the_address_that_kubernetes_puts_in_a_port_variable_is_ignored() {
+    let server = Server::from(larder("").env("LARDER_RESP_PORT", "tcp://127.0.0.1:7788"));
+    assert!(server.banner.contains("WARN LARDER_RESP_PORT=tcp://127.0.0.1:7788 is ignored"));
+    assert!(!server.banner.contains("redis://"));
+}
+
+#[test]
+fn an_error_says_which_variable_its_value_came_from() {
+    for (name, value, cause) in [
+        ("LARDER_PORT", "http", "invalid value 'http'"),
+        ("LARDER_BIND", "0.0.0.0", "set a password"),
+        ("LARDER_SNAPSHOT", "/no/such/folder/cache", "cannot write"),
+        ("LARDER_PASSWORD_FILE", "/no/such/file", "password file"),
+        ("LARDER_SNAPSHOT_EVERY", "1m", "needs --snapshot"),
+    ] {
+        let line = complaint(larder("serve").env(name, value));
+        assert!(line.contains(cause) && line.contains(&format!("is from {name}\n")), "{line}");
+    }
+    let help = larder("serve --help").env("LARDER_PASSWORD", "sesame").output().unwrap().stdout;
+    let help = String::from_utf8(help).unwrap();
+    assert!(help.contains("LARDER_UNIX_SOCKET_MODE") && !help.contains("sesame"));
+}

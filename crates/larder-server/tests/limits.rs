@@ -7,6 +7,7 @@ use std::net::Shutdown;
 use std::time::Duration;
 
 use common::http::{receive, receive_head, send};
+use common::resp::set;
 use common::{Server, eventually};
 
 const MIB: usize = 1 << 20;
@@ -39,6 +40,30 @@ fn headers_too_large_are_refused() {
 }
 
 #[test]
+fn what_is_at_a_limit_works_and_one_byte_more_is_refused() {
+    let server = Server::start("--max-header-size 1000 --max-buffered 2MiB");
+    for (len, status) in [(1000, 200), (1001, 431)] {
+        let (mut stream, start) = (server.connect("http"), "GET /healthz HTTP/1.1\r\nx: ");
+        write!(stream, "{start}{}\r\n\r\n", "x".repeat(len - start.len() - 4)).unwrap();
+        assert_eq!(receive(&mut stream).status, status);
+    }
+    assert_eq!(server.status("PUT /api/v1/cache/k", vec![0; 2 * MIB + 1]), 413);
+    assert_eq!(server.status("PUT /api/v1/cache/k", vec![0; 2 * MIB]), 201);
+    let mut client = server.redis();
+    client.send(set("k", 2 * MIB));
+    assert_eq!(client.reply(), "+OK");
+    client.send("GET k\r\n".repeat(10));
+    assert!((0..10).all(|_| client.reply().len() == 2 * MIB));
+    // Three words, of 4 bytes besides the value, and 32 more for each.
+    for (len, reply) in [(MIB - 100, "+QUEUED"), (MIB - 99, "-OOM")] {
+        client.send(format!("MULTI\r\n{}DISCARD\r\n", set("k", len)));
+        assert!([(); 3].map(|()| client.reply())[1].starts_with(reply));
+    }
+    client.send(set("k", 2 * MIB + 1));
+    assert!(client.reply().contains("the limit is 2097152 bytes"));
+}
+
+#[test]
 fn an_aborted_upload_stores_nothing() {
     let server = Server::start("");
     for (header, part) in
@@ -56,11 +81,11 @@ fn a_connection_over_the_limit_is_told_so() {
     let server = Server::start("--max-connections 2");
     let mut held = [(); 2].map(|()| server.begin("GET /healthz", ""));
     assert!(held.iter_mut().all(|stream| receive(stream).status == 200));
-    server.ask("GET /healthz", "").expect_error(503, "too_many_connections");
+    server.ask("GET /api/v1/stats", "").expect_error(503, "too_many_connections");
     send(&mut held[0], "GET /healthz", b"");
     assert_eq!(receive(&mut held[0]).status, 200);
     drop(held);
-    eventually(|| server.status("GET /healthz", "") == 200);
+    eventually(|| server.status("GET /api/v1/stats", "") == 200);
 }
 
 #[test]

@@ -5,13 +5,10 @@ mod common;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use common::resp::set;
 use common::{Server, eventually};
 
 const MIB: usize = 1 << 20;
-
-fn set(key: &str, len: usize) -> String {
-    format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${len}\r\n{}\r\n", key.len(), "x".repeat(len))
-}
 
 #[test]
 fn both_protocols_share_the_cache_but_not_the_default_ttl() {
@@ -175,7 +172,7 @@ fn it_shares_the_limit_on_connections_and_the_stop() {
     let mut client = server.redis();
     assert_eq!(client.ask("PING"), "+PONG");
     assert_eq!(server.redis().reply(), "-ERR max number of clients reached");
-    assert_eq!(server.status("GET /healthz", ""), 503);
+    assert_eq!(server.status("GET /api/v1/stats", ""), 503);
     server.signal("TERM");
     assert_eq!(client.reply(), "closed");
     assert!(server.wait().success());

@@ -6,8 +6,6 @@ use std::io::Read;
 
 use common::http::{receive, send};
 use common::{Server, complaint, larder};
-use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 #[test]
 fn a_password_guards_every_route_but_the_health_check() {
@@ -92,20 +90,9 @@ fn a_page_from_another_origin_can_change_nothing() {
 #[test]
 fn with_a_certificate_it_speaks_only_tls() {
     let folder = tempfile::tempdir().unwrap();
-    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    std::fs::write(folder.path().join("cert"), made.cert.pem()).unwrap();
-    std::fs::write(folder.path().join("key"), made.signing_key.serialize_pem()).unwrap();
+    let identity = common::tls::Identity::write(folder.path());
     let server = Server::from(larder("serve --tls-cert cert --tls-key key").current_dir(&folder));
-
-    let mut roots = RootCertStore::empty();
-    roots.add(made.cert.der().clone()).unwrap();
-    let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-    let config = config.with_safe_default_protocol_versions().unwrap();
-    let config = std::sync::Arc::new(config.with_root_certificates(roots).with_no_client_auth());
-    let secure = |scheme| {
-        let session = ClientConnection::new(config.clone(), "localhost".try_into().unwrap());
-        StreamOwned::new(session.unwrap(), server.connect(scheme))
-    };
+    let secure = |scheme| identity.connect(&server, scheme);
     let (mut stream, value) = (secure("https"), vec![7; 1 << 20]);
     send(&mut stream, "PUT /api/v1/cache/k", &value);
     assert_eq!(receive(&mut stream).status, 201);
@@ -119,4 +106,36 @@ fn with_a_certificate_it_speaks_only_tls() {
     assert!(!answer.starts_with(b"HTTP"));
     let mut swapped = larder("serve --tls-cert cert --tls-key cert");
     assert!(complaint(swapped.current_dir(&folder)).contains("private key"));
+}
+
+#[test]
+fn certificate_files_are_read_as_people_save_them_and_a_bad_one_is_explained() {
+    let folder = tempfile::tempdir().unwrap();
+    common::tls::Identity::write(folder.path());
+    let [cert, key] =
+        ["cert", "key"].map(|name| std::fs::read_to_string(folder.path().join(name)).unwrap());
+    let with_file = |bytes: &[u8]| {
+        std::fs::write(folder.path().join("both"), bytes).unwrap();
+        let mut command = larder("serve --tls-key both");
+        command.current_dir(&folder).env("LARDER_TLS_CERT", "both\r");
+        command
+    };
+    let both = format!("\u{feff}{}{key}", cert.trim_end()).replace('\n', "\r\n  ");
+    for bytes in [both.encode_utf16().flat_map(u16::to_le_bytes).collect(), both.into_bytes()] {
+        assert!(Server::from(&mut with_file(&bytes)).banner.contains("https://"));
+    }
+    // The start of a certificate with no version field: two sequences, and then a serial number.
+    let version_1 =
+        "-----BEGIN CERTIFICATE-----\nMAswAwIBATAAAwIAAA==\n-----END CERTIFICATE-----\n";
+    for (text, cause) in [
+        (format!("{version_1}{key}"), "X.509 version 1"),
+        (cert + &key.replace("PRIVATE", "ENCRYPTED PRIVATE"), "passphrase"),
+        (
+            "0\u{82}".into(),
+            "not PEM; DER and PKCS #12 must be converted; --tls-cert is from LARDER_TLS_CERT",
+        ),
+    ] {
+        let line = complaint(&mut with_file(text.as_bytes()));
+        assert!(line.contains(cause), "{line}");
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use super::units;
+use crate::units;
 
 /// Go takes one dash or two before any flag. No arguments at all start its server too.
 pub fn is_meant(arguments: &[OsString]) -> bool {
@@ -12,10 +12,10 @@ pub fn is_meant(arguments: &[OsString]) -> bool {
     })
 }
 
-pub fn translate(arguments: &[OsString]) -> Result<Vec<OsString>, String> {
+pub fn translate(arguments: &[OsString], has_resp_port: bool) -> Result<Vec<OsString>, String> {
     let mut ours = vec![OsString::from("serve")];
     // Whoever replaces BigCache's server does not expect a second port to open.
-    if std::env::var_os("LARDER_RESP_PORT").is_none() {
+    if !has_resp_port {
         ours.push("--resp-port=none".into());
     }
     let mut arguments = arguments.iter();

@@ -3,7 +3,7 @@
 mod nodes;
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, ToSocketAddrs, UdpSocket};
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -41,14 +41,20 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `address` is where this node's Redis port listens. It finds the node, unless `own` is given.
-    pub fn new(Nodes(nodes): &Nodes, own: Option<&Node>, address: SocketAddr) -> Result<Self> {
+    /// This node is found by the addresses and port that it serves Redis clients on, unless `own` is
+    /// given.
+    pub fn new(
+        Nodes(nodes): &Nodes,
+        own: Option<&Node>,
+        ips: &[IpAddr],
+        port: u16,
+    ) -> Result<Self> {
         let own = match own {
             Some(own) => nodes
                 .iter()
                 .position(|node| node == own)
                 .with_context(|| format!("--cluster-self {own} is not one of --cluster-nodes"))?,
-            None => find_own(nodes, address)?,
+            None => find_own(nodes, ips, port)?,
         };
         let start = |at: usize| (at * SLOTS + nodes.len() / 2) / nodes.len();
         let member = |(at, node): (usize, &Node)| Member {
@@ -93,22 +99,32 @@ fn id(node: &Node) -> String {
     format!("{:016x}{:016x}{:08x}", part(0), part(1), part(2) as u32)
 }
 
-fn find_own(nodes: &[Node], address: SocketAddr) -> Result<usize> {
+fn find_own(nodes: &[Node], ips: &[IpAddr], port: u16) -> Result<usize> {
     // Binding sends nothing, and succeeds only for an address of this machine.
-    let is_served = |ip: IpAddr| match address.ip() {
-        all if all.is_unspecified() => UdpSocket::bind((ip, 0)).is_ok(),
-        one => one.to_canonical() == ip.to_canonical(),
+    let is_served = |ip: IpAddr| {
+        ips.iter().any(|served| match served {
+            all if all.is_unspecified() => UdpSocket::bind((ip, 0)).is_ok(),
+            one => one.to_canonical() == ip.to_canonical(),
+        })
     };
-    let is_own = |node: &Node| {
-        let resolve = || (&*node.host, node.port).to_socket_addrs();
-        node.port == address.port()
-            && resolve().is_ok_and(|mut found| found.any(|found| is_served(found.ip())))
-    };
-    let mut own = (0..nodes.len()).filter(|&at| is_own(&nodes[at]));
+    let (mut own, mut unresolved) = (Vec::new(), None);
+    for (at, node) in nodes.iter().enumerate().filter(|(_, node)| node.port == port) {
+        match (&*node.host, port).to_socket_addrs() {
+            Ok(mut found) => own.extend(found.any(|found| is_served(found.ip())).then_some(at)),
+            Err(error) => _ = unresolved.get_or_insert((&node.host, error)),
+        }
+    }
+    let mut own = own.into_iter();
     let Some(first) = own.next() else {
+        if let Some((host, error)) = unresolved {
+            bail!(
+                "cannot find this node in --cluster-nodes, because {host} does not resolve \
+                 ({error}): correct that, or name this node with --cluster-self"
+            );
+        }
         bail!(
-            "none of --cluster-nodes is this node's Redis address, {address}: check --bind and \
-             --resp-port, or name it with --cluster-self"
+            "none of --cluster-nodes is this node's Redis address, port {port} of {ips:?}: check \
+             --bind and --resp-port, or name it with --cluster-self"
         )
     };
     ensure!(
@@ -135,7 +151,7 @@ mod tests {
     fn every_slot_has_one_owner_and_shares_differ_by_one_at_most() {
         for count in [1, 2, 3, 7, 1000] {
             let nodes = Nodes((1..=count).map(|port| Node { host: "a".into(), port }).collect());
-            let cluster = Cluster::new(&nodes, nodes.0.last(), ([127, 0, 0, 1], 0).into()).unwrap();
+            let cluster = Cluster::new(&nodes, nodes.0.last(), &[], 0).unwrap();
             let mut next = 0;
             for member in cluster.members() {
                 assert!(member.slots.len().abs_diff(SLOTS / usize::from(count)) <= 1);

@@ -7,31 +7,39 @@ use hyper::http::uri::Authority;
 use hyper::{StatusCode, header};
 
 use super::reply::Problem;
-use crate::password::Password;
+use crate::service::password::Password;
+use crate::stats::Cause;
 
+/// A head is counted as it is usually written, to the blank line at its end.
 pub fn check_size(head: &Parts, limit: usize) -> Result<(), Problem> {
-    let line = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let line = head.method.as_str().len() + target + "  HTTP/1.1\r\n\r\n".len();
     let fields = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
     if line + fields.sum::<usize>() <= limit {
         return Ok(());
     }
-    let message = format!("the path and headers are larger than the limit of {limit} bytes");
-    Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large", message))
+    let message =
+        format!("the request line and headers are larger than the limit of {limit} bytes");
+    Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large", message)
+        .caused_by(Cause::TooLarge))
 }
 
 pub fn check_password(head: &Parts, password: &Password) -> Result<(), Problem> {
     let field = head.headers.get(header::AUTHORIZATION);
-    let message = match field.and_then(|field| field.as_bytes().split_at_checked(7)) {
+    let (cause, message) = match field.and_then(|field| field.as_bytes().split_at_checked(7)) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => {
             if password.admits(token.trim_ascii()) {
                 return Ok(());
             }
-            "the password is wrong"
+            (Cause::WrongPassword, "the password is wrong")
         }
-        _ => "send the password in the header 'Authorization: Bearer <password>'",
+        _ => (
+            Cause::NoPassword,
+            "send the password in the header 'Authorization: Bearer <password>'",
+        ),
     };
     let problem = Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", message);
-    Err(problem.with(header::WWW_AUTHENTICATE, "Bearer"))
+    Err(problem.with(header::WWW_AUTHENTICATE, "Bearer").caused_by(cause))
 }
 
 /// Browsers name the page's origin in every request that can change something. A name that matches
@@ -48,7 +56,12 @@ pub fn check_origin(head: &Parts) -> Result<(), Problem> {
         None => !matches!(field("sec-fetch-site"), Some("cross-site" | "same-site")),
     };
     let message = "a web page from another origin may not change the cache";
-    if is_ours { Ok(()) } else { Err(Problem::new(StatusCode::FORBIDDEN, "cross_origin", message)) }
+    if is_ours {
+        Ok(())
+    } else {
+        Err(Problem::new(StatusCode::FORBIDDEN, "cross_origin", message)
+            .caused_by(Cause::CrossOrigin))
+    }
 }
 
 fn is_unspoofable(authority: &str) -> bool {

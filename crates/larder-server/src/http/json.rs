@@ -2,31 +2,31 @@
 
 use std::borrow::Cow;
 
+use larder::Cache;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use super::reply::Problem;
-use crate::text;
+use crate::stats::Cause;
 
-/// The body as text. The bytes decide the encoding, since tools mislabel it; the label only serves
-/// for bytes that can be neither UTF-8 nor UTF-16.
-pub fn decode<'a>(body: &'a [u8], content_type: &str) -> Result<Cow<'a, str>, Problem> {
-    let text = text::decode(body).or_else(|why| {
-        if !content_type.to_ascii_lowercase().contains("iso-8859-1") {
-            return Err(Problem::bad("bad_encoding", format!("the body {why}; send UTF-8")));
-        }
-        Ok(body.iter().copied().map(char::from).collect())
-    })?;
+/// The longest id that could be a key, if each byte were written as a six-byte escape.
+const LONGEST_ID: usize = 6 * Cache::MAX_KEY_LEN + 2;
+/// The parser takes a byte of memory for each level, so it is not given anything deeper.
+const DEEPEST: usize = 1 << 20;
+
+fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Problem> {
     if text.trim_ascii().is_empty() {
         return Err(Problem::bad("bad_json", "the body is empty, and must be JSON"));
+    } else if text.len() > DEEPEST {
+        shallow(text, DEEPEST)?;
     }
-    Ok(text)
+    serde_json::from_str(text).map_err(|error| broken(text, &error))
 }
 
 /// The JSON value that is all of `text`, without the space around it.
 pub fn whole(text: &str, max_depth: usize) -> Result<&str, Problem> {
-    let value: &RawValue = serde_json::from_str(text).map_err(|error| broken(text, &error))?;
+    let value: &RawValue = parse(text)?;
     shallow(value.get(), max_depth)
 }
 
@@ -47,8 +47,7 @@ pub fn envelope(text: &str, max_depth: usize) -> Result<(Cow<'_, str>, &str), Pr
             r#"the body must be an object with "id" and "entry""#,
         ));
     }
-    let Envelope { id, entry } =
-        serde_json::from_str(text).map_err(|error| broken(text, &error))?;
+    let Envelope { id, entry } = parse(text)?;
     Ok((key(id.get())?, shallow(entry.get(), max_depth)?))
 }
 
@@ -58,6 +57,11 @@ fn key(id: &str) -> Result<Cow<'_, str>, Problem> {
         id != "-0" && id.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
     let message = match id {
         r#""""# => "the id is empty".into(),
+        _ if id.len() > LONGEST_ID => {
+            let message =
+                format!("the id is longer than the limit of {} bytes", Cache::MAX_KEY_LEN);
+            return Err(Problem::bad("key_too_long", message).caused_by(Cause::TooLarge));
+        }
         _ if is_integer => return Ok(id.into()),
         _ if id.starts_with('"') => match serde_json::from_str(id) {
             Ok(key) => return Ok(Cow::Owned(key)),
@@ -79,7 +83,6 @@ fn broken(text: &str, error: &serde_json::Error) -> Problem {
     Problem::bad("bad_json", format!("the body is not valid JSON: {error}{hint}"))
 }
 
-/// `json` must be valid.
 fn shallow(json: &str, max_depth: usize) -> Result<&str, Problem> {
     // Counting is many times quicker than following the strings.
     if json.bytes().filter(|byte| matches!(byte, b'[' | b'{')).count() <= max_depth {
@@ -93,10 +96,10 @@ fn shallow(json: &str, max_depth: usize) -> Result<&str, Problem> {
             (b'\\', true) => _ = bytes.next(),
             (b'[' | b'{', false) if depth == max_depth => {
                 let message = format!("the JSON nests deeper than the limit of {max_depth}");
-                return Err(Problem::bad("json_too_deep", message));
+                return Err(Problem::bad("json_too_deep", message).caused_by(Cause::TooLarge));
             }
             (b'[' | b'{', false) => depth += 1,
-            (b']' | b'}', false) => depth -= 1,
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
             _ => {}
         }
     }
@@ -104,5 +107,5 @@ fn shallow(json: &str, max_depth: usize) -> Result<&str, Problem> {
 }
 
 pub fn is_json(bytes: &[u8]) -> bool {
-    str::from_utf8(bytes).is_ok_and(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
+    str::from_utf8(bytes).is_ok_and(|text| parse::<IgnoredAny>(text).is_ok())
 }

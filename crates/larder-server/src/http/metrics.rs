@@ -1,14 +1,83 @@
-//! The page that Prometheus scrapes.
+//! The page that Prometheus scrapes. It is made afresh from the server's and the cache's counts.
 
-use prometheus::{IntCounter, IntGauge, Registry, Result, TextEncoder};
+use hyper::{Method, StatusCode};
+use prometheus::proto::{
+    self, Bucket, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
+use prometheus::{Result, TextEncoder};
 
-use crate::metrics::register;
 use crate::service::Service;
+use crate::service::snapshots::unix_seconds;
+use crate::stats::{
+    Cause, Counter, ERROR_CODES, HTTP_LATENCY_BOUNDS, HTTP_METHODS, HTTP_STATUSES, Measure,
+    Protocol, Stats,
+};
 
-/// The cache keeps its own counts, so they are read afresh for each scrape.
+pub fn count_request(stats: &Stats, method: &Method, status: StatusCode, nanos: u64) {
+    let method =
+        HTTP_METHODS.iter().position(|known| method == known).unwrap_or(HTTP_METHODS.len() - 1);
+    let status =
+        HTTP_STATUSES.iter().position(|&known| status == known).unwrap_or(HTTP_STATUSES.len() - 1);
+    let bucket = HTTP_LATENCY_BOUNDS.iter().take_while(|&&bound| nanos > bound).count();
+    let counters = stats.local();
+    counters.add(Counter::HttpRequests { method, status }, 1);
+    counters.add(Counter::HttpLatency(bucket), 1);
+    counters.add(Counter::HttpNanos, nanos);
+}
+
+#[derive(Default)]
+struct Page(Vec<MetricFamily>);
+
+impl Page {
+    /// Starts a metric, which is a counter if its name ends in "_total", and otherwise a gauge.
+    fn metric(&mut self, name: &str, help: &str) -> &mut Self {
+        let mut family = MetricFamily::default();
+        family.set_name(format!("larder_{name}"));
+        family.set_help(help.into());
+        family.set_field_type(if name.ends_with("_total") {
+            MetricType::COUNTER
+        } else {
+            MetricType::GAUGE
+        });
+        self.0.push(family);
+        self
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: f64) {
+        let Some(family) = self.0.last_mut() else { return };
+        let pair = |&(name, value): &(&str, &str)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.into());
+            pair.set_value(value.into());
+            pair
+        };
+        let (mut metric, mut counter, mut gauge) =
+            (Metric::default(), proto::Counter::default(), Gauge::default());
+        counter.set_value(value);
+        gauge.set_value(value);
+        metric.set_label(labels.iter().map(pair).collect());
+        metric.set_counter(counter);
+        metric.set_gauge(gauge);
+        family.mut_metric().push(metric);
+    }
+}
+
 pub fn render(service: &Service) -> Result<String> {
-    let (stats, fresh) = (service.cache.stats(), Registry::new());
-    let saves = service.saves();
+    let mut page = Page::default();
+    cache(&mut page, service);
+    connections(&mut page, &service.stats);
+    requests(&mut page, &service.stats);
+    commands(&mut page, &service.stats);
+    #[cfg(target_os = "linux")]
+    page.0.extend(prometheus::core::Collector::collect(
+        &prometheus::process_collector::ProcessCollector::for_self(),
+    ));
+    page.0.retain(|family| !family.get_metric().is_empty());
+    TextEncoder::new().encode_to_string(&page.0)
+}
+
+fn cache(page: &mut Page, service: &Service) {
+    let (stats, saves) = (service.cache.stats(), service.saves());
     let counters = [
         ("hits", "Reads that found a value.", stats.hits),
         ("misses", "Reads that found no value.", stats.misses),
@@ -24,24 +93,120 @@ pub fn render(service: &Service) -> Result<String> {
         ("snapshot_failures", "Saves that failed.", saves.failures),
     ];
     for (name, help, count) in counters {
-        register(&fresh, IntCounter::new(format!("larder_{name}_total"), help))?.inc_by(count);
+        page.metric(&format!("{name}_total"), help).sample(&[], count as f64);
     }
     let gauges = [
         ("entries", "Entries held.", stats.entries),
         ("live_bytes", "Keys, values and their headers.", stats.live_bytes),
         ("used_bytes", "Memory that counts against the limit.", stats.used_bytes),
         ("max_memory_bytes", "The memory limit, or 0 for none.", stats.max_memory.unwrap_or(0)),
-        ("buffered_bytes", "Large requests and replies in flight.", service.budget.used()),
-        (
-            "snapshot_timestamp_seconds",
-            "When the last save ended, or 0.",
-            saves.last_saved.unwrap_or(0) as usize,
-        ),
+        ("buffered_bytes", "Large requests and replies in flight.", service.budget.in_flight()),
+        ("max_buffered_bytes", "The limit on those.", service.budget.limit()),
+        ("max_connections", "The limit on connections.", service.setup.max_connections),
     ];
     for (name, help, level) in gauges {
-        register(&fresh, IntGauge::new(format!("larder_{name}"), help))?
-            .set(level.try_into().unwrap_or(i64::MAX));
+        page.metric(name, help).sample(&[], level as f64);
     }
-    TextEncoder::new()
-        .encode_to_string(&[fresh.gather(), service.metrics.registry.gather()].concat())
+    page.metric("snapshot_timestamp_seconds", "When the snapshot was written, or 0.")
+        .sample(&[], saves.last_saved.map_or(0, unix_seconds) as f64);
+}
+
+fn connections(page: &mut Page, stats: &Stats) {
+    let mut by_protocol = |name, help, count: &dyn Fn(Protocol) -> u64| {
+        page.metric(name, help);
+        for protocol in Protocol::ALL {
+            page.sample(&[("protocol", protocol.name())], count(protocol) as f64);
+        }
+    };
+    let total = |counter: fn(Protocol) -> Counter| move |protocol| stats.total(counter(protocol));
+    let refused = |protocol| Counter::Incidents(protocol, Cause::TooManyConnections);
+    by_protocol("connections", "Connections that are open.", &|protocol| {
+        stats.open_connections(protocol)
+    });
+    by_protocol("connections_accepted_total", "Connections accepted.", &total(Counter::Accepted));
+    by_protocol("connections_refused_total", "Connections over the limit.", &total(refused));
+    by_protocol("received_bytes_total", "Bytes read from clients.", &total(Counter::BytesIn));
+    by_protocol("sent_bytes_total", "Bytes written to clients.", &total(Counter::BytesOut));
+    page.metric("incidents_total", "Timeouts, refusals, and errors that end a connection.");
+    for &cause in Cause::ALL {
+        for protocol in Protocol::ALL {
+            let count = stats.total(Counter::Incidents(protocol, cause));
+            page.sample(&[("cause", cause.name()), ("protocol", protocol.name())], count as f64);
+        }
+    }
+}
+
+fn requests(page: &mut Page, stats: &Stats) {
+    page.metric("http_requests_total", "HTTP requests answered.");
+    for (method, name) in HTTP_METHODS.into_iter().enumerate() {
+        for (status, code) in HTTP_STATUSES.into_iter().enumerate() {
+            let count = stats.total(Counter::HttpRequests { method, status });
+            if count > 0 || (name, code) == ("GET", 200) {
+                page.sample(&[("code", &code.to_string()), ("method", name)], count as f64);
+            }
+        }
+    }
+    let (mut count, mut histogram, mut metric) = (0, Histogram::default(), Metric::default());
+    let bucket = |(at, bound)| {
+        let mut bucket = Bucket::default();
+        count += stats.total(Counter::HttpLatency(at));
+        bucket.set_cumulative_count(count);
+        bucket.set_upper_bound(bound as f64 / 1e9);
+        bucket
+    };
+    histogram.set_bucket(HTTP_LATENCY_BOUNDS.into_iter().enumerate().map(bucket).collect());
+    histogram
+        .set_sample_count(count + stats.total(Counter::HttpLatency(HTTP_LATENCY_BOUNDS.len())));
+    histogram.set_sample_sum(stats.total(Counter::HttpNanos) as f64 / 1e9);
+    metric.set_histogram(histogram);
+    page.metric(
+        "http_request_duration_seconds",
+        "From a request's headers to its reply being ready.",
+    );
+    if let Some(family) = page.0.last_mut() {
+        family.set_field_type(MetricType::HISTOGRAM);
+        family.set_metric(vec![metric]);
+    }
+}
+
+fn commands(page: &mut Page, stats: &Stats) {
+    page.metric("resp_commands_total", "Redis commands answered.")
+        .sample(&[], stats.total(Counter::Answered) as f64);
+    let errors: u64 = (0..ERROR_CODES.len()).map(|code| stats.total(Counter::Errors(code))).sum();
+    page.metric("resp_errors_total", "Redis error replies.").sample(&[], errors as f64);
+    let mut by_name =
+        |label, names: &[&str], counter: &dyn Fn(usize) -> Counter, unit, name, help| {
+            page.metric(name, help);
+            for (id, name) in names.iter().enumerate() {
+                if let count @ 1.. = stats.total(counter(id)) {
+                    page.sample(&[(label, name)], count as f64 / unit);
+                }
+            }
+        };
+    let help = "Redis error replies, by their first word.";
+    by_name("code", &ERROR_CODES, &Counter::Errors, 1.0, "resp_error_replies_total", help);
+    let help = "Calls of commands that Redis has and Larder lacks.";
+    by_name(
+        "command",
+        &stats.names.unsupported,
+        &Counter::Unsupported,
+        1.0,
+        "resp_unsupported_total",
+        help,
+    );
+    for (measure, unit, name, help) in [
+        (Measure::Calls, 1.0, "resp_command_calls_total", "Calls that ran."),
+        (Measure::Nanos, 1e9, "resp_command_seconds_total", "The time that they took."),
+        (Measure::Failed, 1.0, "resp_command_failed_total", "Calls that ran and gave an error."),
+        (Measure::Rejected, 1.0, "resp_command_rejected_total", "Calls refused before they ran."),
+    ] {
+        by_name(
+            "command",
+            &stats.names.commands,
+            &|id| Counter::Command(id, measure),
+            unit,
+            name,
+            help,
+        );
+    }
 }

@@ -1,160 +1,130 @@
-//! The HTTP service: a connection, and its routes.
+//! An HTTP connection.
 
 mod admin;
+mod body;
+mod charset;
+mod conditions;
 mod guard;
 mod json;
 mod metrics;
 mod reply;
+mod routes;
+mod timed;
 mod values;
 
 use std::convert::Infallible;
+use std::error::Error;
 use std::pin::pin;
-use std::time::Instant;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use body::Body;
+use hyper::Request;
 use hyper::body::Incoming;
-use hyper::http::request::Parts;
+use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
-use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use reply::{JSON, Problem, Reply};
-use tokio_util::sync::CancellationToken;
-use values::Format;
+use timed::{Answering, Timed};
 
-use crate::net::Stream;
+use crate::net::deadline::State;
+use crate::net::{Address, Link};
 use crate::service::Service;
+use crate::stats::{Cause, Protocol};
 
-pub async fn serve(stream: impl Stream, service: &Service, stopping: &CancellationToken) {
-    let answer = hyper::service::service_fn(|request| answer(service, request));
+/// What a request needs to know of its connection.
+struct Caller<'a> {
+    service: &'a Service,
+    address: Address,
+    is_admitted: bool,
+    answering: Answering,
+}
+
+pub async fn serve(link: &mut Link, service: Arc<Service>) {
+    let (address, is_admitted) = (link.peer.remote.clone(), link.is_admitted);
+    let caller =
+        Caller { service: &service, address, is_admitted, answering: Answering::default() };
+    let mut stream = Timed::new(link, &caller.answering);
+    let mut result = converse(&mut stream, &caller).await;
+    // At a timeout, hyper ends with an error only if it held part of a request.
+    while result.is_ok() && stream.expired == Some(State::MaybeIdle) {
+        stream.link.deadline.confirm_idle();
+        stream.expired = None;
+        result = converse(&mut stream, &caller).await;
+    }
+    match stream.expired {
+        Some(_) if !is_admitted => return turn_away(link, &service).await,
+        Some(state) => return link.report_timeout(state),
+        None => {}
+    }
+    match result {
+        Err(error) if error.is_parse() => {
+            let cause =
+                if error.is_parse_too_large() { Cause::TooLarge } else { Cause::ProtocolError };
+            link.report(
+                cause,
+                format_args!("closed a client whose request is not valid HTTP/1: {error}"),
+            );
+        }
+        Err(error) => link.report_error(error.source().unwrap_or(&error)),
+        Ok(()) => {}
+    }
+}
+
+async fn converse(stream: &mut Timed<'_>, caller: &Caller<'_>) -> hyper::Result<()> {
+    let stopping = stream.link.stopping.clone();
+    let answer = hyper::service::service_fn(|request| answer(caller, request));
     let connection = http1::Builder::new()
         // The stream keeps the time limits.
         .header_read_timeout(None)
         .half_close(true)
+        .keep_alive(caller.is_admitted)
         // With a margin, so that most heads over the limit get an error that explains itself.
-        .max_buf_size(service.limits.max_header_size.saturating_add(16 << 10))
+        .max_buf_size(caller.service.limits.max_header_size.saturating_add(16 << 10))
         .serve_connection(TokioIo::new(stream), answer);
     let mut connection = pin!(connection);
-    let result = tokio::select! {
+    tokio::select! {
         biased;
         result = connection.as_mut() => result,
         () = stopping.cancelled() => {
             connection.as_mut().graceful_shutdown();
             connection.await
         }
-    };
-    if let Err(error) = result {
-        tracing::debug!("an HTTP connection ended: {error}");
     }
 }
 
-/// The whole reply to a connection over the limit.
-pub fn refusal() -> String {
-    let body =
-        Problem::busy("too_many_connections", "the server is at its limit of connections").body();
-    format!(
+/// For a connection over the limit that has sent no request to answer.
+async fn turn_away(link: &mut Link, service: &Service) {
+    link.report(Cause::TooManyConnections, service.refusal_warning());
+    let body = Problem::too_many_connections(service).body();
+    let reply = format!(
         "HTTP/1.1 503 Service Unavailable\r\ncontent-type: {JSON}\r\ncontent-length: {}\r\n\
          retry-after: 1\r\nconnection: close\r\n\r\n{body}",
         body.len()
-    )
+    );
+    link.turn_away(reply.as_bytes()).await;
 }
 
-async fn answer(service: &Service, request: Request<Incoming>) -> Result<Reply, Infallible> {
-    let (start, (mut head, body)) = (Instant::now(), request.into_parts());
-    let reply = route(service, &mut head, body).await.unwrap_or_else(Problem::into_reply);
-    service.metrics.http_request(&head.method, reply.status(), start.elapsed());
+async fn answer(caller: &Caller<'_>, request: Request<Incoming>) -> Result<Reply, Infallible> {
+    let stats = &caller.service.stats;
+    let (start, (mut head, body)) = (stats.clock.raw(), request.into_parts());
+    let mut body = Body::new(body);
+    caller.answering.is_busy.store(true, Relaxed);
+    let result = routes::route(caller, &mut head, &mut body).await;
+    caller.answering.is_busy.store(false, Relaxed);
+    let mut reply = result.unwrap_or_else(|problem| {
+        if let Some(cause) = problem.cause {
+            let what = format_args!("answered {}: {}", problem.status.as_u16(), problem.message);
+            stats.report(Protocol::Http, cause, &caller.address, what);
+        }
+        problem.into_reply()
+    });
+    // Hyper closes the connection if the rest of a body is not already there.
+    if !body.is_read() {
+        reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    let nanos = stats.clock.delta_as_nanos(start, stats.clock.raw());
+    metrics::count_request(stats, &head.method, reply.status(), nanos);
     tracing::trace!("{} {:?} {}", head.method, head.uri.path(), reply.status().as_u16());
     Ok(reply)
-}
-
-async fn route(service: &Service, head: &mut Parts, body: Incoming) -> Result<Reply, Problem> {
-    let path = head.uri.path();
-    guard::check_size(head, service.limits.max_header_size)?;
-    if let Some(password) = service.password.as_ref().filter(|_| path != "/healthz") {
-        guard::check_password(head, password)?;
-    }
-    guard::check_origin(head)?;
-
-    let under = |prefix| {
-        path.strip_prefix(prefix)
-            .and_then(|rest: &str| rest.strip_prefix('/').or(rest.is_empty().then_some("")))
-    };
-    if let Some(rest) = under("/api/v1/cache") {
-        match (&head.method, &*values::key(rest)?) {
-            (&Method::DELETE | &Method::POST, b"clear") => {
-                tokio::task::block_in_place(|| service.cache.clear());
-                Ok(reply::empty(StatusCode::OK))
-            }
-            (_, b"clear") => Err(Problem::method("DELETE, POST")),
-            (&Method::GET | &Method::HEAD, key) => {
-                values::get(service, &head.method, &mut head.headers, key, Format::Bytes)
-            }
-            (&Method::PUT, key) => values::put(service, head, key, body).await,
-            (&Method::DELETE, key) => values::delete(service, key),
-            _ => Err(Problem::method("GET, HEAD, PUT, DELETE")),
-        }
-    } else if let Some(rest) = under("/cache") {
-        match (&head.method, &*values::key(rest)?) {
-            (&Method::POST, b"") if path == "/cache" => {
-                values::post(service, head, None, body).await
-            }
-            (_, b"") if path == "/cache" => Err(Problem::method("POST")),
-            (&Method::GET | &Method::HEAD, key) => {
-                values::get(service, &head.method, &mut head.headers, key, Format::Json)
-            }
-            (&Method::POST, key) => values::post(service, head, Some(key), body).await,
-            (&Method::DELETE, key) => values::delete(service, key),
-            _ => Err(Problem::method("GET, HEAD, POST, DELETE")),
-        }
-    } else if path == "/api/v1/snapshot" {
-        admin::snapshot(service, head)
-    } else if path == "/api/v1/max-memory" {
-        admin::max_memory(service, head, body).await
-    } else {
-        page(service, head)
-    }
-}
-
-/// The routes that only report.
-fn page(service: &Service, head: &Parts) -> Result<Reply, Problem> {
-    let render: fn(&Service) -> Result<Reply, Problem> = match head.uri.path() {
-        "/healthz" => |_| Ok(reply::content(JSON, r#"{"status":"ok"}"#)),
-        "/openapi.json" => |_| Ok(reply::content(JSON, include_str!("openapi.json"))),
-        "/api/v1/stats" => |service| Ok(reply::content(JSON, stats(service).to_string())),
-        "/metrics" => |service| match metrics::render(service) {
-            Ok(text) => Ok(reply::content("text/plain; version=0.0.4; charset=utf-8", text)),
-            Err(error) => {
-                Err(Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error.to_string()))
-            }
-        },
-        _ => {
-            let message = "there is no such route; /openapi.json lists them";
-            return Err(Problem::new(StatusCode::NOT_FOUND, "no_route", message));
-        }
-    };
-    if matches!(head.method, Method::GET | Method::HEAD) {
-        render(service)
-    } else {
-        Err(Problem::method("GET, HEAD"))
-    }
-}
-
-/// The first five are BigCache's.
-fn stats(service: &Service) -> serde_json::Value {
-    let stats = service.cache.stats();
-    serde_json::json!({
-        "hits": stats.hits,
-        "misses": stats.misses,
-        "delete_hits": stats.remove_hits,
-        "delete_misses": stats.remove_misses,
-        "collisions": stats.tag_collisions,
-        "hit_ratio": stats.hit_ratio(),
-        "writes": stats.writes,
-        "overwrites": stats.overwrites,
-        "touches": stats.touches,
-        "evictions": stats.evictions,
-        "expirations": stats.expirations,
-        "entries": stats.entries,
-        "live_bytes": stats.live_bytes,
-        "used_bytes": stats.used_bytes,
-        "max_memory": stats.max_memory,
-    })
 }

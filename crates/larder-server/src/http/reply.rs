@@ -8,6 +8,8 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::budget::Exhausted;
+use crate::service::Service;
+use crate::stats::Cause;
 
 pub type Reply = hyper::Response<Full<Bytes>>;
 
@@ -39,6 +41,8 @@ pub struct Problem {
     /// For programs. Codes never change; messages may.
     pub code: &'static str,
     pub message: Cow<'static, str>,
+    /// For a refusal that the operator should hear of.
+    pub cause: Option<Cause>,
     header: Option<(HeaderName, &'static str)>,
 }
 
@@ -48,7 +52,7 @@ impl Problem {
         code: &'static str,
         message: impl Into<Cow<'static, str>>,
     ) -> Self {
-        Self { status, code, message: message.into(), header: None }
+        Self { status, code, message: message.into(), cause: None, header: None }
     }
 
     pub fn bad(code: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
@@ -62,6 +66,16 @@ impl Problem {
     pub fn too_large(limit: usize) -> Self {
         let message = format!("the value is larger than the limit of {limit} bytes");
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "value_too_large", message)
+            .caused_by(Cause::TooLarge)
+    }
+
+    pub fn too_many_connections(service: &Service) -> Self {
+        Self::busy("too_many_connections", service.refusal_warning())
+            .caused_by(Cause::TooManyConnections)
+    }
+
+    pub fn caused_by(self, cause: Cause) -> Self {
+        Self { cause: Some(cause), ..self }
     }
 
     pub fn busy(code: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
@@ -84,6 +98,9 @@ impl Problem {
     }
 
     pub fn into_reply(self) -> Reply {
+        if self.status == StatusCode::NOT_MODIFIED {
+            return empty(self.status);
+        }
         let mut reply = content(JSON, self.body());
         *reply.status_mut() = self.status;
         if let Some((name, value)) = self.header {
@@ -96,15 +113,18 @@ impl Problem {
 impl From<Exhausted> for Problem {
     fn from(_: Exhausted) -> Self {
         Self::busy("buffers_full", "too many large requests and replies are in flight")
+            .caused_by(Cause::BuffersFull)
     }
 }
 
 impl From<larder::Error> for Problem {
     fn from(error: larder::Error) -> Self {
         match error {
-            larder::Error::KeyTooLong { .. } => Self::bad("key_too_long", error.to_string()),
+            larder::Error::KeyTooLong { .. } => {
+                Self::bad("key_too_long", error.to_string()).caused_by(Cause::TooLarge)
+            }
             larder::Error::ValueTooLarge { max, .. } => Self::too_large(max),
-            _ => Self::busy("out_of_memory", error.to_string()),
+            _ => Self::busy("out_of_memory", error.to_string()).caused_by(Cause::OutOfMemory),
         }
     }
 }

@@ -8,23 +8,61 @@ use larder::{Cache, Entry, EntryView, Error, Expiry, Stats, Transaction};
 use super::output::Output;
 use super::parser::{self, Span};
 use super::session::Session;
+use crate::budget::Exhausted;
 use crate::service::Service;
+use crate::stats::Cause;
 
-/// An error reply, starting with its code.
-pub struct Failure(pub Cow<'static, str>);
+/// An error reply.
+pub struct Failure {
+    /// It starts with its code.
+    pub text: Cow<'static, str>,
+    /// For an error that the operator should hear of.
+    pub cause: Option<Cause>,
+}
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
-pub const SYNTAX: Failure = Failure(Cow::Borrowed("ERR syntax error"));
-pub const NOT_AN_INTEGER: Failure =
-    Failure(Cow::Borrowed("ERR value is not an integer or out of range"));
+pub const SYNTAX: Failure = Failure::fixed("ERR syntax error");
+pub const NOT_AN_INTEGER: Failure = Failure::fixed("ERR value is not an integer or out of range");
 pub const TOO_LARGE: Failure =
-    Failure(Cow::Borrowed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    Failure::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)")
+        .caused_by(Cause::TooLarge);
 pub const NO_BUFFER: Failure =
-    Failure(Cow::Borrowed("OOM too many large requests and replies are in flight"));
+    Failure::fixed("OOM too many large requests and replies are in flight")
+        .caused_by(Cause::BuffersFull);
+
+impl Failure {
+    pub fn new(text: impl Into<Cow<'static, str>>) -> Self {
+        Self { text: text.into(), cause: None }
+    }
+
+    pub fn incident(cause: Cause, text: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(text).caused_by(cause)
+    }
+
+    pub const fn fixed(text: &'static str) -> Self {
+        Self { text: Cow::Borrowed(text), cause: None }
+    }
+
+    pub const fn caused_by(mut self, cause: Cause) -> Self {
+        self.cause = Some(cause);
+        self
+    }
+}
 
 pub fn fail<T>(text: impl Into<Cow<'static, str>>) -> Outcome<T> {
-    Err(Failure(text.into()))
+    Err(Failure::new(text))
+}
+
+pub fn refuse<T>(cause: Cause, text: impl Into<Cow<'static, str>>) -> Outcome<T> {
+    Err(Failure::incident(cause, text))
+}
+
+pub fn wrong_subcommand_arity<T>(args: Args<'_>) -> Outcome<T> {
+    let (command, word) = (quoted(&args[0]).to_uppercase(), quoted(&args[1]));
+    fail(format!(
+        "ERR unknown subcommand or wrong number of arguments for '{word}'. Try {command} HELP."
+    ))
 }
 
 #[cold]
@@ -49,11 +87,18 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
             Error::NotAnInteger => NOT_AN_INTEGER,
-            Error::Overflow => Self("ERR increment or decrement would overflow".into()),
+            Error::Overflow => Self::new("ERR increment or decrement would overflow"),
             Error::ValueTooLarge { .. } => TOO_LARGE,
-            Error::OutOfMemory { .. } => Self(format!("OOM {error}").into()),
-            _ => Self(format!("ERR {error}").into()),
+            Error::KeyTooLong { .. } => Self::incident(Cause::TooLarge, format!("ERR {error}")),
+            Error::OutOfMemory { .. } => Self::incident(Cause::OutOfMemory, format!("OOM {error}")),
+            _ => Self::new(format!("ERR {error}")),
         }
+    }
+}
+
+impl From<Exhausted> for Failure {
+    fn from(_: Exhausted) -> Self {
+        NO_BUFFER
     }
 }
 

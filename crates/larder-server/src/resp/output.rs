@@ -1,11 +1,17 @@
 //! Replies, in RESP2 or RESP3, waiting to be sent.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::budget::{Budget, Lease, UNCOUNTED};
 
 pub struct Output {
+    /// Replies that the socket had no room for, oldest first. Each part ends with a whole reply.
+    sealed: VecDeque<Vec<u8>>,
+    sealed_len: usize,
+    /// The replies after those. Positions are in this.
     bytes: Vec<u8>,
+    /// How much of the oldest part has been sent.
     sent: usize,
     /// Where the reply being written starts.
     reply: usize,
@@ -13,15 +19,15 @@ pub struct Output {
     lease: Lease,
     /// The budget refused a large reply, which is now incomplete.
     overflowed: bool,
-    /// It refused a small one, which went ahead. No more may follow until it is sent.
     is_strained: bool,
     pub is_resp3: bool,
-    pub errors: u64,
 }
 
 impl Output {
     pub fn new(budget: &Arc<Budget>) -> Self {
         Self {
+            sealed: VecDeque::new(),
+            sealed_len: 0,
             bytes: Vec::new(),
             sent: 0,
             reply: 0,
@@ -30,38 +36,77 @@ impl Output {
             overflowed: false,
             is_strained: false,
             is_resp3: false,
-            errors: 0,
         }
     }
 
-    pub fn unsent(&self) -> &[u8] {
-        &self.bytes[self.sent..]
+    pub fn next_unsent(&self) -> &[u8] {
+        &self.sealed.front().unwrap_or(&self.bytes)[self.sent..]
     }
 
-    pub fn mark_sent(&mut self, count: usize) {
+    /// The bytes of replies in memory. A part stays until all of it has been sent.
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.sealed_len + self.bytes.len()
+    }
+
+    pub fn unsent_len(&self) -> usize {
+        self.held() - self.sent
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.sealed_len + self.bytes.capacity()
+    }
+
+    /// Returns whether that was the last of a part, and so of a reply.
+    pub fn mark_sent(&mut self, count: usize) -> bool {
         self.sent += count;
-        if self.sent == self.bytes.len() {
-            (self.sent, self.is_strained, self.lease) = (0, false, Lease::default());
+        if !self.next_unsent().is_empty() {
+            return false;
+        }
+        if let Some(part) = self.sealed.pop_front() {
+            self.sealed_len -= part.len();
+        } else {
             self.bytes.clear();
             self.bytes.shrink_to(UNCOUNTED);
         }
+        self.sent = 0;
+        self.is_strained &= self.unsent_len() > 0;
+        self.fit_lease();
+        true
     }
 
-    /// Some clients send a whole pipeline before they read, so replies may pile up, but not so far
-    /// that one client takes the budget.
-    pub fn is_full(&self) -> bool {
-        self.is_strained || self.bytes.len() > self.budget.limit() / 4
+    /// Ends a part, so that its memory is freed when it has been sent, whatever follows it.
+    pub fn seal(&mut self) {
+        if self.bytes.len() >= UNCOUNTED {
+            self.bytes.shrink_to_fit();
+            self.sealed_len += self.bytes.len();
+            self.sealed.push_back(std::mem::take(&mut self.bytes));
+            self.fit_lease();
+        }
+    }
+
+    /// It can be refused only after a reply went ahead of the budget.
+    fn fit_lease(&mut self) {
+        self.is_strained |= self.lease.resize(&self.budget, self.capacity()).is_err();
+    }
+
+    /// The budget refused a small reply, which went ahead. No more may follow until it is sent.
+    #[inline]
+    pub fn is_strained(&self) -> bool {
+        self.is_strained
     }
 
     pub fn begin_reply(&mut self) {
         self.reply = self.bytes.len();
     }
 
-    pub fn end_reply(&mut self) {
-        if std::mem::take(&mut self.overflowed) {
+    /// Drops the reply being written if part of it found no room.
+    #[inline]
+    pub fn take_back_if_overflowed(&mut self) -> bool {
+        if self.overflowed {
             self.bytes.truncate(self.reply);
-            self.error("OOM the command ran, but there is no room to buffer its reply");
         }
+        std::mem::take(&mut self.overflowed)
     }
 
     pub fn has_overflowed(&self) -> bool {
@@ -76,11 +121,13 @@ impl Output {
     #[cold]
     fn grow(&mut self, more: usize) -> bool {
         let needed = self.bytes.len() + more;
-        let mut sizes =
-            [(2 * self.bytes.capacity()).max(needed), needed + needed / 16, needed].into_iter();
-        let granted = sizes.find(|&size| self.lease.resize(&self.budget, size).is_ok());
-        self.is_strained |= granted.is_none();
+        let capacity = self.bytes.capacity();
+        let ample = capacity + capacity.min(1 << 20).max(capacity / 8);
+        let mut sizes = [ample.max(needed), needed + needed / 64, needed].into_iter();
+        let granted =
+            sizes.find(|&size| self.lease.resize(&self.budget, self.sealed_len + size).is_ok());
         let size = granted.or((needed - self.reply <= UNCOUNTED).then_some(needed));
+        self.is_strained |= granted.is_none() && size.is_some();
         self.overflowed |=
             size.is_none_or(|size| self.bytes.try_reserve_exact(size - self.bytes.len()).is_err());
         !self.overflowed
@@ -126,7 +173,6 @@ impl Output {
 
     /// The text may quote a client, so it must not be able to end the line.
     pub fn error(&mut self, text: &str) {
-        self.errors += 1;
         self.raw(format!("-{}\r\n", text.replace(['\r', '\n'], " ")).as_bytes());
     }
 
@@ -153,11 +199,22 @@ impl Output {
     }
 
     pub fn text(&mut self, text: &str) {
-        if !self.is_resp3 {
-            return self.bulk(text);
+        self.text_of([text]);
+    }
+
+    /// One text in pieces, which need not all be in memory at once.
+    pub fn text_of(&mut self, pieces: impl IntoIterator<Item = impl AsRef<str>>) {
+        let start = self.position();
+        self.raw(if self.is_resp3 { b"txt:" } else { b"" });
+        for piece in pieces {
+            self.raw(piece.as_ref().as_bytes());
+            if self.overflowed {
+                return;
+            }
         }
-        self.head(b'=', text.len() as i64 + 4);
-        [b"txt:", text.as_bytes(), b"\r\n"].into_iter().for_each(|part| self.raw(part));
+        let (kind, len) = (if self.is_resp3 { b'=' } else { b'$' }, self.position() - start);
+        self.insert(start, |out| out.head(kind, len as i64));
+        self.raw(b"\r\n");
     }
 
     pub fn null(&mut self) {

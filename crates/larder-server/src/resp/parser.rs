@@ -20,6 +20,9 @@ pub struct Limits {
 pub enum Fault {
     /// The text that follows "Protocol error: ".
     Protocol(String),
+    /// The same, for a command that is well formed and past a limit.
+    TooLarge(String),
+    NoMemory,
     /// An HTTP request, such as a web page can make a browser send.
     Http,
 }
@@ -82,7 +85,11 @@ impl Parser {
                 Some(11..) if !limits.is_authenticated => {
                     return fault("unauthenticated multibulk length");
                 }
-                Some(count) if count > MOST_ARGUMENTS => return fault("invalid multibulk length"),
+                Some(count) if count > MOST_ARGUMENTS => {
+                    return Err(Fault::TooLarge(format!(
+                        "invalid multibulk length (the limit is {MOST_ARGUMENTS})"
+                    )));
+                }
                 Some(count) => count.max(0) as usize,
             };
         }
@@ -97,12 +104,18 @@ impl Parser {
             let Some(len) = self.bulk.take_if(|len| input.len() - self.at >= *len + 2) else {
                 return Ok(None);
             };
+            arguments.try_reserve(1).map_err(|_| Fault::NoMemory)?;
             arguments.push(self.at..self.at + len);
             // Like Redis, it skips the two bytes after an argument unseen.
             self.at += len + 2;
             self.missing -= 1;
         }
         Ok(Some(std::mem::take(self).at))
+    }
+
+    /// The length of the argument that is arriving, if that is known.
+    pub fn arriving_len(&self) -> usize {
+        self.bulk.unwrap_or(0)
     }
 
     /// How long the command is known to be.
@@ -184,9 +197,10 @@ fn bulk_length(marker: u8, line: &[u8], limits: Limits) -> Result<usize, Fault> 
     {
         None => fault("invalid bulk length"),
         Some(16_385..) if !limits.is_authenticated => fault("unauthenticated bulk length"),
-        Some(len) if len > limits.longest_argument => {
-            fault(&format!("invalid bulk length (the limit is {} bytes)", limits.longest_argument))
-        }
+        Some(len) if len > limits.longest_argument => Err(Fault::TooLarge(format!(
+            "invalid bulk length (the limit is {} bytes)",
+            limits.longest_argument
+        ))),
         Some(len) => Ok(len),
     }
 }

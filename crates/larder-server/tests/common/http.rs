@@ -89,6 +89,10 @@ impl Server {
         self.ask(request, body).status
     }
 
+    pub fn incidents(&self, protocol: &str, cause: &str) -> f64 {
+        self.metric(&format!(r#"larder_incidents_total{{cause="{cause}",protocol="{protocol}"}}"#))
+    }
+
     pub fn metric(&self, name: &str) -> f64 {
         let reply = self.ask("GET /metrics", "");
         let value =

@@ -3,6 +3,7 @@
 
 pub mod http;
 pub mod resp;
+pub mod tls;
 
 use std::io::{BufRead, BufReader, Read};
 use std::net::TcpStream;
@@ -81,6 +82,12 @@ impl Server {
         let mut line = String::new();
         self.log.read_line(&mut line).unwrap();
         line
+    }
+
+    /// Skips lines until one has `text`.
+    pub fn await_line(&mut self, text: &str) -> String {
+        let mut lines = std::iter::repeat_with(|| self.line()).take_while(|line| !line.is_empty());
+        lines.find(|line| line.contains(text)).expect(text)
     }
 
     pub fn rest_of_log(&mut self) -> String {

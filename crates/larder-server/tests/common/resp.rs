@@ -7,6 +7,11 @@ use super::Server;
 
 pub struct Client<S = TcpStream>(pub BufReader<S>);
 
+/// A SET of a value that is `len` long.
+pub fn set(key: &str, len: usize) -> String {
+    format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${len}\r\n{}\r\n", key.len(), "x".repeat(len))
+}
+
 impl Server {
     pub fn redis(&self) -> Client {
         Client::over(self.connect("redis"))
@@ -39,6 +44,11 @@ impl<S: Read + Write> Client<S> {
             }
             _ => line.trim_end().into(),
         }
+    }
+
+    /// As [`Self::reply`], where the connection may have been reset.
+    pub fn try_reply(&mut self) -> String {
+        if self.0.fill_buf().is_ok() { self.reply() } else { "closed".into() }
     }
 
     pub fn ask(&mut self, command: &str) -> String {

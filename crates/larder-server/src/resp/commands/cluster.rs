@@ -12,7 +12,7 @@ pub fn check_keys<'k>(cluster: &Cluster, keys: impl Iterator<Item = &'k [u8]>) -
 }
 
 fn enabled<'a>(call: &Call<'a, '_>) -> Outcome<&'a Cluster> {
-    let disabled = Failure("ERR This instance has cluster support disabled".into());
+    let disabled = Failure::fixed("ERR This instance has cluster support disabled");
     call.service.cluster.as_ref().ok_or(disabled)
 }
 
@@ -47,7 +47,7 @@ pub fn slots(call: &mut Call<'_, '_>) -> Outcome {
 
 pub fn shards(call: &mut Call<'_, '_>) -> Outcome {
     let (members, out) = (enabled(call)?.members(), &mut *call.out);
-    let port = if call.service.tls.is_some() { "tls-port" } else { "port" };
+    let port = if call.service.setup.has_tls { "tls-port" } else { "port" };
     out.array(members.len());
     for Member { node, id, slots, .. } in members {
         out.map(2);

@@ -1,6 +1,8 @@
+use super::clients::checked_name;
 use super::info::{REDIS_VERSION, mode};
-use crate::resp::call::{Call, Outcome, SYNTAX, fail, integer, is, quoted, wrong_arity};
+use crate::resp::call::{Call, Outcome, SYNTAX, fail, integer, is, quoted, refuse, wrong_arity};
 use crate::resp::session::Session;
+use crate::stats::Cause;
 
 pub fn ping(call: &mut Call<'_, '_>) -> Outcome {
     match call.args.len() {
@@ -16,7 +18,9 @@ pub fn quit(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn reset(call: &mut Call<'_, '_>) -> Outcome {
-    (*call.session, call.out.is_resp3) = (Session::new(call.session.id, call.service), false);
+    call.session.client.labels().name.clear();
+    *call.session = Session::new(call.session.client.clone(), call.service);
+    call.out.is_resp3 = false;
     Ok(call.out.status("RESET"))
 }
 
@@ -39,7 +43,10 @@ fn log_in(call: &mut Call<'_, '_>, user: &[u8], password: &[u8]) -> Outcome {
     if !call.service.password.as_ref().is_none_or(|ours| ours.admits(password))
         || user != b"default"
     {
-        return fail("WRONGPASS invalid username-password pair or user is disabled.");
+        return refuse(
+            Cause::WrongPassword,
+            "WRONGPASS invalid username-password pair or user is disabled.",
+        );
     }
     call.session.is_authenticated = true;
     Ok(())
@@ -48,7 +55,8 @@ fn log_in(call: &mut Call<'_, '_>, user: &[u8], password: &[u8]) -> Outcome {
 pub fn auth(call: &mut Call<'_, '_>) -> Outcome {
     let args = call.args;
     match args.len() {
-        2 if call.service.password.is_none() => fail(
+        2 if call.service.password.is_none() => refuse(
+            Cause::WrongPassword,
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         ),
@@ -71,21 +79,22 @@ pub fn hello(call: &mut Call<'_, '_>) -> Outcome {
         if is(word, "auth") && words.len() >= 2 {
             login = words.next().zip(words.next());
         } else if is(word, "setname") && words.len() >= 1 {
-            name = words.next().map(client_name).transpose()?;
+            name = words.next().map(checked_name).transpose()?;
         } else {
             return fail(format!("ERR Syntax error in HELLO option '{}'", quoted(word)));
         }
     }
     login.map_or(Ok(()), |(user, password)| log_in(call, user, password))?;
     if !call.session.is_authenticated {
-        return fail(
+        return refuse(
+            Cause::NoPassword,
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
              protocol version at the same time",
         );
     }
     if let Some(name) = name {
-        call.session.name = name;
+        call.session.client.labels().name = name.into();
     }
     let out = &mut *call.out;
     out.is_resp3 = is_resp3;
@@ -95,47 +104,9 @@ pub fn hello(call: &mut Call<'_, '_>) -> Outcome {
         .for_each(|word| out.bulk(word));
     out.integer(2 + u8::from(is_resp3));
     out.bulk("id");
-    out.integer(call.session.id);
+    out.integer(call.session.client.id);
     ["mode", mode(call.service), "role", "master", "modules"]
         .into_iter()
         .for_each(|word| out.bulk(word));
     Ok(out.array(0))
-}
-
-fn printable<'a>(word: &'a [u8], what: &str) -> Outcome<&'a [u8]> {
-    if !word.iter().all(u8::is_ascii_graphic) {
-        return fail(format!("ERR {what} cannot contain spaces, newlines or special characters."));
-    }
-    if word.len() > 4096 {
-        fail(format!("ERR {what} cannot be longer than 4096 bytes."))
-    } else {
-        Ok(word)
-    }
-}
-
-fn client_name(word: &[u8]) -> Outcome<Option<Vec<u8>>> {
-    Ok(Some(printable(word, "Client names")?.to_vec()).filter(|name| !name.is_empty()))
-}
-
-pub fn id(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(call.session.id))
-}
-
-pub fn name(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.optional(call.session.name.as_deref()))
-}
-
-pub fn set_name(call: &mut Call<'_, '_>) -> Outcome {
-    call.session.name = client_name(&call.args[2])?;
-    Ok(call.out.ok())
-}
-
-pub fn set_info(call: &mut Call<'_, '_>) -> Outcome {
-    let Some(field) = ["lib-name", "lib-ver"].into_iter().find(|name| is(&call.args[2], name))
-    else {
-        return fail(format!("ERR Unrecognized option '{}'", quoted(&call.args[2])));
-    };
-    let value = printable(&call.args[3], field)?;
-    tracing::debug!("client {} has {field} {}", call.session.id, quoted(value));
-    Ok(call.out.ok())
 }

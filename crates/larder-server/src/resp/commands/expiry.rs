@@ -39,7 +39,7 @@ impl Unit {
     /// `least` is the smallest number that the command takes.
     pub fn deadline(self, word: &[u8], least: i64, command: &str) -> Outcome<Deadline> {
         let (number, now) = (integer(word)?, unix_millis(SystemTime::now()));
-        let invalid = || Failure(format!("ERR invalid expire time in '{command}' command").into());
+        let invalid = || Failure::new(format!("ERR invalid expire time in '{command}' command"));
         let millis =
             number.checked_mul(self.millis).filter(|_| number >= least).ok_or_else(invalid)?;
         let unix_millis =

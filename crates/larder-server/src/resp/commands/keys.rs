@@ -2,8 +2,8 @@ use larder::{Entry, Expiry};
 use tokio::task::block_in_place;
 
 use super::connection::check_database;
-use crate::budget::Lease;
-use crate::resp::call::{Call, Db, NO_BUFFER, Outcome, SYNTAX, fail, integer, is};
+use crate::budget::{Buffer, Exhausted};
+use crate::resp::call::{Call, Db, Outcome, SYNTAX, fail, integer, is};
 use crate::resp::glob;
 
 /// Entries that a scan takes between its looks at the patterns and the reply's size.
@@ -36,18 +36,27 @@ pub fn kind(call: &mut Call<'_, '_>) -> Outcome {
     Ok(call.out.status(call.db.peek(&call.args[1], |_| "string").unwrap_or("none")))
 }
 
+/// What Redis would call it, for the tools that ask. All strings are stored alike here.
+pub fn encoding(call: &mut Call<'_, '_>) -> Outcome {
+    let name = call.db.peek(&call.args[2], |entry| match entry.value() {
+        value if integer(value).is_ok() => "int",
+        value if value.len() <= 44 => "embstr",
+        _ => "raw",
+    });
+    Ok(call.out.optional(name.map(str::as_bytes)))
+}
+
 /// Copies the first key's entry to the second. `None` if there is none, and false if it stayed.
 fn transfer(call: &mut Call<'_, '_>, replaces: bool, moves: bool) -> Outcome<Option<bool>> {
-    let (from, to, mut lease) = (&call.args[1], &call.args[2], Lease::default());
+    let (from, to, mut value) = (&call.args[1], &call.args[2], Buffer::default());
     call.db.several([from, to], |locked| {
         let is_blocked = from == to || !replaces && locked.entry(to).peek().is_some();
         let mut source = locked.entry(from);
         let Some(found) = source.peek() else { return Ok(None) };
         if !is_blocked {
-            lease.resize(&call.service.budget, found.value().len()).map_err(|_| NO_BUFFER)?;
-            let (value, expiry) =
-                (found.value().to_vec(), found.expires_at().map_or(Expiry::Never, Expiry::At));
-            locked.entry(to).set(value, expiry)?;
+            value.extend(&call.service.budget, found.value(), 0)?;
+            let expiry = found.expires_at().map_or(Expiry::Never, Expiry::At);
+            locked.entry(to).set(&value, expiry)?;
             if moves {
                 locked.entry(from).remove();
             }
@@ -92,14 +101,24 @@ pub fn random(call: &mut Call<'_, '_>) -> Outcome {
 
 /// Writes an array of the matching keys among about `count` entries, and returns the next cursor.
 /// Matching happens outside the locks, since a pattern can be slow.
-fn list(call: &mut Call<'_, '_>, mut cursor: u64, count: usize, pattern: Option<&[u8]>) -> u64 {
+fn list(
+    call: &mut Call<'_, '_>,
+    mut cursor: u64,
+    count: usize,
+    pattern: Option<&[u8]>,
+) -> Outcome<u64> {
     let (start, mut listed) = (call.out.position(), 0);
     let (mut bytes, mut ends) = (Vec::new(), Vec::new());
     for done in (0..count).step_by(STEP) {
+        let mut copied = Ok(());
         cursor = call.db.scan(cursor, STEP.min(count - done), |entry| {
-            bytes.extend_from_slice(entry.key());
-            ends.push(bytes.len());
+            copied = copied.clone().and_then(|()| bytes.try_reserve(entry.key().len()));
+            if copied.is_ok() {
+                bytes.extend_from_slice(entry.key());
+                ends.push(bytes.len());
+            }
         });
+        copied.map_err(|_| Exhausted)?;
         let mut from = 0;
         for key in ends.drain(..).map(|end| &bytes[std::mem::replace(&mut from, end)..end]) {
             // In Redis the empty key matches a lone star, and no other pattern that has one.
@@ -117,13 +136,12 @@ fn list(call: &mut Call<'_, '_>, mut cursor: u64, count: usize, pattern: Option<
         }
     }
     call.out.insert(start, |out| out.array(listed));
-    cursor
+    Ok(cursor)
 }
 
 pub fn all(call: &mut Call<'_, '_>) -> Outcome {
     let pattern = call.args.get(1);
-    block_in_place(|| list(call, 0, usize::MAX, pattern));
-    Ok(())
+    block_in_place(|| list(call, 0, usize::MAX, pattern)).map(drop)
 }
 
 pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
@@ -151,7 +169,7 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
     call.out.array(2);
     let start = call.out.position();
     let mut step = || list(call, cursor, count, wants_strings.then_some(pattern));
-    let next = if count > 1000 || pattern.len() > 128 { block_in_place(step) } else { step() };
+    let next = if count > 1000 || pattern.len() > 128 { block_in_place(step) } else { step() }?;
     Ok(call.out.insert(start, |out| out.bulk(itoa::Buffer::new().format(next))))
 }
 

@@ -9,10 +9,13 @@ macro_rules! fields {
     };
 }
 
+pub mod clients;
 pub mod cluster;
+pub mod config;
 pub mod connection;
 pub mod expiry;
 pub mod info;
 pub mod keys;
 pub mod server;
+pub mod slowlog;
 pub mod strings;

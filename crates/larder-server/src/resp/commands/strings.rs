@@ -1,11 +1,12 @@
 use larder::{Cache, Error, Expiry};
 
 use super::expiry::{self, Deadline, Unit};
-use crate::budget::Lease;
+use crate::budget::Buffer;
 use crate::resp::call::{
-    Call, Db, Failure, NO_BUFFER, Outcome, SYNTAX, TOO_LARGE, fail, integer, is, wrong_arity,
+    Call, Db, Failure, Outcome, SYNTAX, TOO_LARGE, fail, integer, is, refuse, wrong_arity,
 };
 use crate::resp::float;
+use crate::stats::Cause;
 
 /// The options of SET and GETEX.
 #[derive(Default)]
@@ -124,9 +125,17 @@ pub fn set_many(call: &mut Call<'_, '_>) -> Outcome {
     values.clone().try_for_each(|value| fitting(call, value.len()))?;
     let room = call.service.cache.max_memory().map_or(usize::MAX, |limit| limit / 4 + limit / 64);
     if keys.clone().any(|key| key.len() > Cache::MAX_KEY_LEN) {
-        return fail(format!("ERR a key is longer than the limit of {} bytes", Cache::MAX_KEY_LEN));
+        return refuse(
+            Cause::TooLarge,
+            format!("ERR a key is longer than the limit of {} bytes", Cache::MAX_KEY_LEN),
+        );
     } else if call.args.from(1).map(|word| word.len() + 12).sum::<usize>() > room {
-        return fail("OOM one command may write at most a quarter of maxmemory");
+        return refuse(
+            Cause::TooLarge,
+            format!(
+                "OOM one command may write at most {room} bytes, counting 12 more for each key and value"
+            ),
+        );
     }
     let if_absent = call.name.ends_with("nx");
     let stored = call.db.several(keys.clone(), |locked| {
@@ -200,9 +209,7 @@ pub fn set_range(call: &mut Call<'_, '_>) -> Outcome {
         } else if end > service.max_value_len() {
             return Err(TOO_LARGE);
         }
-        let mut lease = Lease::default();
-        lease.resize(&service.budget, end.max(old.len())).map_err(|_| NO_BUFFER)?;
-        let mut value = vec![0; end.max(old.len())];
+        let mut value = Buffer::zeroed(&service.budget, end.max(old.len()))?;
         value[..old.len()].copy_from_slice(old);
         value[start..end].copy_from_slice(patch);
         entry.set(&value, Expiry::Keep)?;
@@ -220,7 +227,7 @@ pub fn add(call: &mut Call<'_, '_>) -> Outcome {
 
 pub fn add_float(call: &mut Call<'_, '_>) -> Outcome {
     let parse =
-        |text: &[u8]| float::parse(text).ok_or(Failure("ERR value is not a valid float".into()));
+        |text: &[u8]| float::parse(text).ok_or(Failure::fixed("ERR value is not a valid float"));
     let amount = parse(&call.args[2])?;
     call.db.entry(&call.args[1], |entry| {
         let old = parse(entry.peek().map_or(b"0", |old| old.value()))?;

@@ -2,42 +2,45 @@
 
 pub mod transaction;
 
-use std::collections::HashMap;
+use std::fmt::Display;
+use std::sync::{Arc, MutexGuard};
 
-use larder::Watch;
+use transaction::Pending;
 
-use super::call::{Args, Call, Db, Failure, NO_BUFFER, Outcome, fail, is};
+use super::call::{Args, Call, Db, Failure, Outcome, is};
 use super::commands::cluster;
 use super::output::Output;
-use super::parser::Span;
-use super::table::{self, Command, NO_AUTH, NO_MULTI, UNQUEUED};
-use crate::budget::Lease;
+use super::table::{self, Command, NO_AUTH, SECRET, UNQUEUED};
 use crate::service::Service;
+use crate::service::clients::{Activity, Client};
+use crate::stats::{Cause, Counter, ERROR_CODES, Measure, Protocol};
 
-#[derive(Default)]
+const NO_PASSWORD: Failure =
+    Failure::fixed("NOAUTH Authentication required.").caused_by(Cause::NoPassword);
+const REPLY_LOST: Failure =
+    Failure::fixed("OOM the command ran, but there is no room to buffer its reply")
+        .caused_by(Cause::BuffersFull);
+
 pub struct Session {
-    pub id: u64,
+    pub client: Arc<Client>,
     pub is_authenticated: bool,
     pub is_closing: bool,
-    pub name: Option<Vec<u8>>,
-    queue: Option<Queue>,
-    watches: HashMap<Vec<u8>, Watch>,
-    /// The memory of the queue and the watches.
-    held: usize,
-    lease: Lease,
-}
-
-#[derive(Default)]
-struct Queue {
-    bytes: Vec<u8>,
-    spans: Vec<Span>,
-    commands: Vec<(&'static Command, Span)>,
-    is_spoiled: bool,
+    /// When the running command began. One command's end is taken for the next one's start.
+    pub tick: u64,
+    last_command: Option<&'static Command>,
+    transaction: Pending,
 }
 
 impl Session {
-    pub fn new(id: u64, service: &Service) -> Self {
-        Self { id, is_authenticated: service.password.is_none(), ..Self::default() }
+    pub fn new(client: Arc<Client>, service: &Service) -> Self {
+        Self {
+            client,
+            is_authenticated: service.password.is_none(),
+            is_closing: false,
+            tick: service.stats.clock.raw(),
+            last_command: None,
+            transaction: Pending::default(),
+        }
     }
 
     /// Answers one command. `found` is what the table made of `args`, unless it refused them.
@@ -51,43 +54,49 @@ impl Session {
     ) {
         let found = found.map_or_else(|| table::find(args), Ok);
         out.begin_reply();
-        match (found.and_then(|command| self.admit(service, command, args)), &mut self.queue) {
-            (Ok(None), _) => out.status("QUEUED"),
-            (Ok(Some(command)), _) => {
-                self.run(command, args, Db::Open(&service.cache), out, service)
-            }
-            (Err(Failure(why)), _) if is(&args[0], "exec") => {
-                self.end_transaction();
-                out.error(&format!(
-                    "EXECABORT Transaction discarded because of: {}",
-                    why.trim_start_matches("ERR ")
-                ));
-            }
-            (Err(Failure(why)), queue) => {
-                queue
-                    .iter_mut()
-                    .for_each(|queue| *queue = Queue { is_spoiled: true, ..Queue::default() });
-                out.error(&why);
-            }
+        match found.and_then(|command| self.admit(service, command, args)) {
+            Ok(None) => out.status("QUEUED"),
+            Ok(Some(command)) => self.run(command, args, Db::Open(&service.cache), out, service),
+            Err(failure) => self.reject(service, out, args, failure),
         }
-        out.end_reply();
+        if out.take_back_if_overflowed() {
+            self.error(service, out, &REPLY_LOST);
+        }
     }
 
     #[inline]
     fn run(
         &mut self,
-        command: &Command,
+        command: &'static Command,
         args: Args<'_>,
         db: Db<'_, '_>,
         out: &mut Output,
         service: &Service,
     ) {
-        let start = out.position();
-        if let Err(Failure(why)) =
+        let (start, began, stats) = (out.position(), self.tick, &service.stats);
+        if let Err(failure) =
             (command.run)(&mut Call { name: command.name, args, db, out, session: self, service })
         {
             out.rewind(start);
-            out.error(&why);
+            self.error(service, out, &failure);
+            stats.add(command.counter(Measure::Failed), 1);
+        }
+        self.tick = stats.clock.raw();
+        let (counters, nanos) = (stats.local(), stats.clock.delta_as_nanos(began, self.tick));
+        counters.add(command.counter(Measure::Calls), 1);
+        counters.add(command.counter(Measure::Nanos), nanos);
+        if service.slowlog.is_slow(nanos) {
+            self.log_slow(service, command, args, nanos);
+        }
+    }
+
+    /// An EXEC is not logged, since each of its commands is.
+    #[cold]
+    fn log_slow(&self, service: &Service, command: &Command, args: Args<'_>, nanos: u64) {
+        let is_shown = |at| at == 0 || command.flags & SECRET == 0;
+        let shown = |(at, word)| if is_shown(at) { word } else { &b"(redacted)"[..] };
+        if command.name != "exec" {
+            service.slowlog.record(&self.client, nanos, args.from(0).enumerate().map(shown));
         }
     }
 
@@ -99,51 +108,71 @@ impl Session {
         command: &'static Command,
         args: Args<'_>,
     ) -> Outcome<Option<&'static Command>> {
+        self.last_command = Some(command);
         if !self.is_authenticated && command.flags & NO_AUTH == 0 {
-            return fail("NOAUTH Authentication required.");
+            return Err(NO_PASSWORD);
         }
         if let Some(cluster) = &service.cluster {
             cluster::check_keys(cluster, command.keys(args))?;
         }
-        let Some(mut queue) = self.queue.take_if(|_| command.flags & UNQUEUED == 0) else {
+        if self.transaction.queued().is_none() || command.flags & UNQUEUED != 0 {
             return Ok(Some(command));
-        };
-        let result = self.enqueue(service, &mut queue, command, args);
-        self.queue = Some(queue);
-        result.map(|()| None)
+        }
+        self.transaction.enqueue(service, command, args).map(|()| None)
     }
 
-    fn enqueue(
+    #[cold]
+    fn reject(
         &mut self,
         service: &Service,
-        queue: &mut Queue,
-        command: &'static Command,
+        out: &mut Output,
         args: Args<'_>,
-    ) -> Outcome {
-        if command.flags & NO_MULTI != 0 {
-            return fail("ERR Command not allowed inside a transaction");
-        } else if !queue.is_spoiled {
-            self.hold(service, args.from(0).map(|word| word.len() + 32).sum())?;
-            queue.commands.push((command, queue.spans.len()..queue.spans.len() + args.len()));
-            for word in args.from(0) {
-                queue.spans.push(queue.bytes.len()..queue.bytes.len() + word.len());
-                queue.bytes.extend_from_slice(word);
-            }
+        mut failure: Failure,
+    ) {
+        self.last_command = table::resolve(args).ok();
+        if let Some(command) = self.last_command {
+            service.stats.add(command.counter(Measure::Rejected), 1);
+        } else if let Some(id) = table::unsupported(args) {
+            service.stats.report_unsupported(id, &self.client.peer.remote);
         }
-        Ok(())
+        if is(&args[0], "exec") {
+            self.transaction = Pending::default();
+            let why = failure.text.trim_start_matches("ERR ");
+            failure.text = format!("EXECABORT Transaction discarded because of: {why}").into();
+        }
+        self.transaction.spoil();
+        self.error(service, out, &failure);
     }
 
-    fn hold(&mut self, service: &Service, bytes: usize) -> Outcome {
-        let limit = service.budget.limit() / 2;
-        if self.held + bytes > limit {
-            return fail(format!("OOM the transaction is larger than the limit of {limit} bytes"));
+    /// Replies with an error, and counts it.
+    #[cold]
+    pub fn error(&self, service: &Service, out: &mut Output, failure: &Failure) {
+        out.error(&failure.text);
+        let code =
+            ERROR_CODES.iter().position(|&code| failure.text.split(' ').next() == Some(code));
+        service.stats.add(Counter::Errors(code.unwrap_or(0)), 1);
+        if let Some(cause) = failure.cause {
+            self.report(service, cause, format_args!("told a client: {}", failure.text));
         }
-        self.lease.resize(&service.budget, self.held + bytes).map_err(|_| NO_BUFFER)?;
-        self.held += bytes;
-        Ok(())
     }
 
-    fn end_transaction(&mut self) {
-        (self.queue, self.watches, self.held, self.lease) = Default::default();
+    pub fn report(&self, service: &Service, cause: Cause, what: impl Display) {
+        service.stats.report(Protocol::Resp, cause, &self.client.peer.remote, what);
+    }
+
+    /// Brings what CLIENT LIST shows up to date.
+    pub fn publish(&self, out: &Output) -> MutexGuard<'_, Activity> {
+        let mut activity = self.client.activity();
+        *activity = Activity {
+            last_command: self.last_command.map(|command| command.name),
+            last_tick: self.tick,
+            is_resp3: out.is_resp3,
+            queued: self.transaction.queued(),
+            queued_bytes: self.transaction.held(),
+            unsent_bytes: out.unsent_len(),
+            output_capacity: out.capacity(),
+            ..*activity
+        };
+        activity
     }
 }

@@ -12,8 +12,14 @@ fn or_none<T>(text: &str, parse: fn(&str) -> Result<T, String>) -> Result<OrNone
     Ok(OrNone(if is_none { None } else { Some(parse(text).map_err(|why| why + ", or none")?) }))
 }
 
-pub fn size_or_none(text: &str) -> Result<OrNone<usize>, String> {
-    or_none(text, size)
+/// A cache's limit.
+pub fn memory(text: &str) -> Result<OrNone<usize>, String> {
+    match or_none(text, size)? {
+        OrNone(Some(bytes)) if bytes < 1 << 20 => {
+            Err(format!("{bytes} bytes is less than the least, 1MiB"))
+        }
+        limit => Ok(limit),
+    }
 }
 
 pub fn duration_or_none(text: &str) -> Result<OrNone<Duration>, String> {
