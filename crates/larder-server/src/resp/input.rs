@@ -82,6 +82,14 @@ impl Input {
         Some((self.args(&parsed), parsed.found))
     }
 
+    /// Whether the next two are short calls of one command.
+    #[inline(always)]
+    pub fn repeats(&self, longest: usize) -> bool {
+        let Some((first, second)) = self.batch.front().zip(self.batch.get(1)) else { return false };
+        first.found.zip(second.found).is_some_and(|(a, b)| std::ptr::eq(a, b))
+            && second.start - first.start <= longest
+    }
+
     /// The first key of each command in the batch, unless there is only one command.
     pub fn keys_to_prefetch(&self) -> Option<impl Iterator<Item = &[u8]>> {
         let first_key = |parsed: &Parsed| parsed.found?.first_key(self.args(parsed));

@@ -15,7 +15,7 @@ use super::call::Failure;
 use super::input::Input;
 use super::output::Output;
 use super::parser::{self, Fault};
-use super::session::Session;
+use super::session::{SHORT, Session};
 use crate::budget::{Lease, UNCOUNTED};
 use crate::net::Link;
 use crate::net::deadline::State;
@@ -162,6 +162,7 @@ impl<'a> Pipeline<'a> {
             } else if std::mem::take(&mut needs_clock) {
                 self.session.tick = self.service.stats.clock.raw();
             }
+            self.session.is_repeated = self.input.repeats(SHORT) && self.out.held() + SHORT < BURST;
             let Some((args, found)) = self.input.pop() else { break };
             count += 1;
             if self.mode == Mode::Refusing {

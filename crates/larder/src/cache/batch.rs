@@ -28,7 +28,7 @@ impl Cache {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) {
-        self.in_stages(
+        self.in_stages::<false>(
             keys.iter().map(K::as_ref),
             #[inline(always)]
             |index, key, located| {
@@ -59,7 +59,7 @@ impl Cache {
             engine.check_lengths(key.as_ref().len(), value.as_ref().len())?;
         }
         let mut result = Ok(());
-        self.in_stages(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
+        self.in_stages::<true>(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
             if result.is_ok() {
                 result = engine.set(key, pairs[index].1.as_ref(), engine.default_ttl);
             }
@@ -73,13 +73,17 @@ impl Cache {
     where
         K: AsRef<[u8]> + ?Sized + 'k,
     {
-        self.in_stages(keys.into_iter().map(K::as_ref), |_, _, _| {});
+        let keys = keys.into_iter().map(K::as_ref);
+        match self.engine.has_written_lately() {
+            true => self.in_stages::<true>(keys, |_, _, _| {}),
+            false => self.in_stages::<false>(keys, |_, _, _| {}),
+        }
     }
 
     /// Takes a batch of keys at a time through three stages: prefetching their index lines,
-    /// prefetching their entries, and `finish`.
+    /// prefetching their entries, and `finish`. If `WRITES`, it also fetches what a write needs.
     #[inline(always)]
-    fn in_stages<'a, 'k>(
+    fn in_stages<'a, 'k, const WRITES: bool>(
         &'a self,
         mut keys: impl Iterator<Item = &'k [u8]>,
         mut finish: impl FnMut(usize, Key<'k>, Option<Located<'a>>),
@@ -97,9 +101,16 @@ impl Cache {
             }
             for (located, started) in located.iter_mut().zip(&started[..count]) {
                 *located = started.and_then(|started| engine.locate(started).ok());
-                if let Some(Located { entry: Some((_, entry)), .. }) = located {
+                if let Some(Located { entry: Some((slot, entry)), .. }) = located {
                     entry.prefetch_entry_far();
+                    if WRITES {
+                        engine.env.pool.regions().prefetch_hints(slot.address());
+                    }
                 }
+            }
+            for (key, located) in hashed[..count].iter().flatten().zip(&located).filter(|_| WRITES)
+            {
+                engine.prefetch_for_write(key.hash, located.and_then(|at| Some(at.entry?.0)));
             }
             for (index, (&key, &located)) in
                 (first..).zip(hashed[..count].iter().flatten().zip(&located))

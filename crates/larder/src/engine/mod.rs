@@ -27,7 +27,8 @@ use crate::hash::{Hash, Key};
 use crate::memory::{Charge, Claim, Demand, Exemption, Refusal};
 use crate::removal;
 use crate::shard::{
-    Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Record, Shard, Urgency,
+    Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Record, Shard, SlabView,
+    Slot, Urgency,
 };
 use crate::stats::Stats;
 use crate::sync::{Padded, SeqLock, store_if_changed};
@@ -50,6 +51,7 @@ const _: () = assert!(size_of::<View>() == 64);
 pub(crate) struct Engine {
     shards: Box<[Padded<SeqLock<Shard>>]>,
     views: Box<[View]>,
+    slabs: Box<[SlabView]>,
     pub env: Env,
     pub default_ttl: Option<Duration>,
     pub reads: ReadCounts,
@@ -69,12 +71,18 @@ impl Engine {
         let shards: Box<[_]> =
             numbers().map(|at| Padded(SeqLock::new(Shard::new(&env, at)))).collect();
         let views: Box<[_]> = numbers().map(|_| View::default()).collect();
+        let slabs: Box<[_]> = numbers().map(|_| SlabView::default()).collect();
         let (ledger, reads) = (Ledger::new(env.shards), ReadCounts::new(&env.pool));
         let mut charge = Charge::new(&env.pool);
-        charge
-            .set(size_of::<Self>() + size_of_val(&*shards) + size_of_val(&*views) + ledger.bytes());
+        charge.set(
+            size_of::<Self>()
+                + size_of_val(&*shards)
+                + size_of_val(&*views)
+                + size_of_val(&*slabs)
+                + ledger.bytes(),
+        );
         let room = Padded::default();
-        Self { shards, views, env, default_ttl, reads, ledger, room, _charge: charge }
+        Self { shards, views, slabs, env, default_ttl, reads, ledger, room, _charge: charge }
     }
 
     #[inline(always)]
@@ -107,6 +115,22 @@ impl Engine {
         self.views[number].policy.prefetch(self.env.pool.regions(), hash);
     }
 
+    /// Whether this thread has written since it last asked, or missed.
+    #[inline(always)]
+    pub(crate) fn has_written_lately(&self) -> bool {
+        read::FILLS_MISSES.take()
+    }
+
+    /// Starts fetching what a write needs beyond a read. `slot` is the key's, if it seems to have one.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_write(&self, hash: Hash, slot: Option<Slot>) {
+        let (number, regions) = (self.shard_of(hash), self.env.pool.regions());
+        match slot {
+            Some(slot) => self.slabs[number].prefetch(regions, slot.address()),
+            None => self.views[number].policy.prefetch(regions, hash),
+        }
+    }
+
     /// Tells the rest of the cache what the caller has changed so far.
     pub(crate) fn publish_held(&self, held: &mut dyn Held) {
         held.for_each(&mut |number, shard| self.publish_news(number, shard));
@@ -124,7 +148,7 @@ impl Engine {
     fn publish(&self, number: usize, shard: &mut Shard, precision: Precision) {
         self.ledger.post(&self.env, number, shard, precision);
         let view = &self.views[number];
-        shard.publish(&view.index, &view.policy);
+        shard.publish(&view.index, &view.policy, &self.slabs[number]);
         store_if_changed!(view.has_deadlines, shard.next_expiry(Urgency::Sweep) != Moment::NEVER);
     }
 

@@ -113,6 +113,11 @@ impl Regions {
         // ever used as this type.
         Some(unsafe { &*hint.cast() })
     }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_hints(&self, address: Address) {
+        self.hints(address).inspect(|hints| cpu::prefetch(hints.as_ptr().cast()));
+    }
 }
 
 /// [`Window::LEN`] bytes of a pool, which other threads may be writing.

@@ -22,7 +22,7 @@ use index::{Index, Position};
 pub(crate) use index::{IndexView, Probe, Slot};
 pub(crate) use log::header::{Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader};
 use log::{Location, Log, header};
-pub(crate) use log::{Queue, Stamp, Thoroughness, Urgency};
+pub(crate) use log::{Queue, SlabView, Stamp, Thoroughness, Urgency};
 use metadata::Usage;
 use observers::Observers;
 pub use policy::Eviction;
@@ -361,7 +361,8 @@ impl Shard {
         (self.has_news, self.log.has_news, self.vouched) = (false, false, live);
     }
 
-    pub(crate) fn publish(&self, index: &IndexView, policy: &PolicyView) {
+    pub(crate) fn publish(&self, index: &IndexView, policy: &PolicyView, slab: &SlabView) {
+        self.log.publish(slab);
         // Each read of an entry with metadata is a write, so readers find no table and lock.
         if !self.keeps_usage {
             index.publish(&self.index);

@@ -10,10 +10,13 @@ use transaction::Pending;
 use super::call::{Args, Call, Db, Failure, Outcome, is};
 use super::commands::cluster;
 use super::output::Output;
-use super::table::{self, Command, NO_AUTH, SECRET, UNQUEUED};
+use super::table::{self, BRIEF, Command, NO_AUTH, SECRET, UNQUEUED};
 use crate::service::Service;
 use crate::service::clients::{Activity, Client};
 use crate::stats::{Cause, Counter, ERROR_CODES, Measure, Protocol};
+
+/// The longest request or reply of a call that is timed together with the next.
+pub const SHORT: usize = 1024;
 
 const NO_PASSWORD: Failure =
     Failure::fixed("NOAUTH Authentication required.").caused_by(Cause::NoPassword);
@@ -27,6 +30,8 @@ pub struct Session {
     pub is_closing: bool,
     /// When the running command began. One command's end is taken for the next one's start.
     pub tick: u64,
+    /// Whether the running command is short, and another call of it follows at once.
+    pub is_repeated: bool,
     last_command: Option<&'static Command>,
     transaction: Pending,
 }
@@ -38,6 +43,7 @@ impl Session {
             is_authenticated: service.password.is_none(),
             is_closing: false,
             tick: service.stats.clock.raw(),
+            is_repeated: false,
             last_command: None,
             transaction: Pending::default(),
         }
@@ -64,7 +70,7 @@ impl Session {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn run(
         &mut self,
         command: &'static Command,
@@ -81,9 +87,15 @@ impl Session {
             self.error(service, out, &failure);
             stats.add(command.counter(Measure::Failed), 1);
         }
-        self.tick = stats.clock.raw();
-        let (counters, nanos) = (stats.local(), stats.clock.delta_as_nanos(began, self.tick));
+        let counters = stats.local();
         counters.add(command.counter(Measure::Calls), 1);
+        // Reading the clock is a twentieth of such a call, so a run of them is timed as one.
+        let is_brief = command.flags & BRIEF != 0 && out.position() - start <= SHORT;
+        if self.is_repeated && is_brief && !service.slowlog.is_slow(1_000_000) {
+            return;
+        }
+        self.tick = stats.clock.raw();
+        let nanos = stats.clock.delta_as_nanos(began, self.tick);
         counters.add(command.counter(Measure::Nanos), nanos);
         if service.slowlog.is_slow(nanos) {
             self.log_slow(service, command, args, nanos);

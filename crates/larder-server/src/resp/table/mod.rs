@@ -11,20 +11,22 @@ pub use unsupported::unsupported;
 use super::call::{Args, Call, Outcome};
 use crate::stats::{Counter, MOST_COMMANDS, Measure, Names};
 
-pub const READ: u8 = 1;
-pub const WRITE: u8 = 1 << 1;
+pub const READ: u16 = 1;
+pub const WRITE: u16 = 1 << 1;
 /// Allowed before AUTH.
-pub const NO_AUTH: u8 = 1 << 2;
+pub const NO_AUTH: u16 = 1 << 2;
 /// Runs at once inside MULTI.
-pub const UNQUEUED: u8 = 1 << 3;
+pub const UNQUEUED: u16 = 1 << 3;
 /// Refused inside MULTI.
-pub const NO_MULTI: u8 = 1 << 4;
+pub const NO_MULTI: u16 = 1 << 4;
 /// Makes an EXEC lock the whole cache.
-pub const WHOLE: u8 = 1 << 5;
+pub const WHOLE: u16 = 1 << 5;
 /// Its second word names a subcommand.
-pub const CONTAINER: u8 = 1 << 6;
+pub const CONTAINER: u16 = 1 << 6;
 /// Its arguments may hold a password.
-pub const SECRET: u8 = 1 << 7;
+pub const SECRET: u16 = 1 << 7;
+/// Takes well under a microsecond if its arguments and reply are short.
+pub const BRIEF: u16 = 1 << 8;
 
 pub struct Command {
     /// A subcommand's is "command|subcommand".
@@ -33,7 +35,7 @@ pub struct Command {
     pub arity: i8,
     /// The first key, the last (-1 for the last word) and the step; or zeroes.
     pub keys: [i8; 3],
-    pub flags: u8,
+    pub flags: u16,
     pub run: fn(&mut Call<'_, '_>) -> Outcome,
     /// Its place in the table.
     id: u16,

@@ -1,6 +1,6 @@
 //! Every command: its name, arity, keys, flags and handler.
 
-use super::{CONTAINER, Command, NO_AUTH, NO_MULTI, READ, SECRET, UNQUEUED, WHOLE, WRITE};
+use super::{BRIEF, CONTAINER, Command, NO_AUTH, NO_MULTI, READ, SECRET, UNQUEUED, WHOLE, WRITE};
 use crate::resp::commands::{
     clients, cluster, config, connection, expiry, info, keys, server, slowlog, strings,
 };
@@ -27,15 +27,15 @@ macro_rules! table {
 }
 
 pub static COMMANDS: &[Command] = table! {
-    "get" 2 ONE READ => strings::get;
-    "set" -3 ONE WRITE => strings::set;
-    "setex" 4 ONE WRITE => strings::set_expiring;
-    "del" -2 ALL WRITE => keys::delete;
+    "get" 2 ONE READ | BRIEF => strings::get;
+    "set" -3 ONE WRITE | BRIEF => strings::set;
+    "setex" 4 ONE WRITE | BRIEF => strings::set_expiring;
+    "del" -2 ALL WRITE | BRIEF => keys::delete;
     "mget" -2 ALL READ => strings::get_many;
-    "exists" -2 ALL READ => keys::exists;
-    "incr" 2 ONE WRITE => strings::add;
+    "exists" -2 ALL READ | BRIEF => keys::exists;
+    "incr" 2 ONE WRITE | BRIEF => strings::add;
     "ping" -1 NONE 0 => connection::ping;
-    "psetex" 4 ONE WRITE => strings::set_expiring;
+    "psetex" 4 ONE WRITE | BRIEF => strings::set_expiring;
     "setnx" 3 ONE WRITE => strings::set_many;
     "getex" -2 ONE WRITE => strings::get_and_touch;
     "getdel" 2 ONE WRITE => strings::take;

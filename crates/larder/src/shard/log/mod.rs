@@ -24,6 +24,7 @@ use header::Header;
 pub(crate) use segment::{Queue, SegmentId, Stamp};
 use segment::{RECORD, START, State};
 use slab::Slab;
+pub(crate) use slab::SlabView;
 
 use crate::memory::{Address, Charge, Claim, Extent, Pool, Refusal, Regions, cpu};
 use crate::time::Moment;
@@ -162,6 +163,10 @@ impl Log {
     pub(crate) fn waste(&self) -> usize {
         let room = self.room(Queue::Small) + self.room(Queue::Main);
         self.held() + self.slab.in_use() * RECORD - self.live - room
+    }
+
+    pub(crate) fn publish(&self, view: &SlabView) {
+        self.slab.publish(view);
     }
 
     pub(crate) fn segment_count(&self) -> usize {

@@ -1,6 +1,7 @@
 //! A shard's segment records: finding one by address, and keeping them in queues.
 
 use std::ops::{Index, IndexMut, Range};
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Location;
@@ -24,6 +25,21 @@ pub(super) struct Slab {
     in_use: usize,
     /// Of all extents.
     bytes: usize,
+}
+
+/// Where a slab's records were when it last published them. It serves only to prefetch.
+#[derive(Default)]
+pub(crate) struct SlabView(AtomicUsize);
+
+impl SlabView {
+    /// Starts fetching the record that [`Slab::locate`] will look at first.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, regions: &Regions, address: Address) {
+        let records = std::ptr::without_provenance::<Segment>(self.0.load(Relaxed));
+        for hint in regions.hints(address).into_iter().flatten() {
+            cpu::prefetch(records.wrapping_add(hint.load(Relaxed) as usize).cast());
+        }
+    }
 }
 
 impl Index<SegmentId> for Slab {
@@ -51,6 +67,10 @@ impl Slab {
     #[inline(always)]
     pub(super) fn prefetch(&self, id: SegmentId) {
         cpu::prefetch(self.segments.as_ptr().wrapping_add(id.index()).cast());
+    }
+
+    pub(super) fn publish(&self, view: &SlabView) {
+        crate::sync::store_if_changed!(view.0, self.segments.as_ptr().addr());
     }
 
     pub(super) fn in_use(&self) -> usize {
