@@ -1,6 +1,7 @@
 //! The Redis protocol.
 
 mod call;
+mod collections;
 mod commands;
 mod float;
 mod glob;
@@ -8,6 +9,7 @@ mod input;
 mod output;
 mod parser;
 mod pipeline;
+mod scripts;
 mod session;
 mod table;
 

@@ -66,14 +66,16 @@ fn describe_one(command: &Command, out: &mut Output) {
         (table::READ, "readonly"),
         (table::NO_AUTH, "no_auth"),
         (table::NO_MULTI, "no_multi"),
+        (table::NO_SCRIPT, "noscript"),
     ];
-    let flags = flags.iter().filter(|(flag, _)| command.flags & flag != 0);
+    let flags = flags.iter().filter(|(flag, _)| command.flags & flag != 0).map(|(_, name)| *name);
+    let flags = flags.chain((command.keys.count_at > 0).then_some("movablekeys"));
     out.array(10);
     out.bulk(command.name);
     out.integer(command.arity);
     out.set(flags.clone().count());
-    flags.for_each(|(_, name)| out.status(name));
-    command.keys.into_iter().for_each(|number| out.integer(number));
+    flags.for_each(|name| out.status(name));
+    command.keys.fixed.into_iter().for_each(|number| out.integer(number));
     // Access categories, tips and key specifications.
     (0..3).for_each(|_| out.set(0));
     out.array(command.subcommands().count());

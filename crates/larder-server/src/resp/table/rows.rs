@@ -1,32 +1,15 @@
-//! Every command: its name, arity, keys, flags and handler.
+//! The commands for strings, keys, connections and the server.
 
-use super::{BRIEF, CONTAINER, Command, NO_AUTH, NO_MULTI, READ, SECRET, UNQUEUED, WHOLE, WRITE};
+use super::{
+    ALL, BRIEF, CONTAINER, Command, NO_AUTH, NO_MULTI, NO_SCRIPT, NONE, ONE, PAIRS, READ, SECOND,
+    SECRET, TWO, UNQUEUED, WHOLE, WRITE, table,
+};
 use crate::resp::commands::{
     clients, cluster, config, connection, expiry, info, keys, server, slowlog, strings,
 };
 use crate::resp::session::transaction;
 
-const NONE: [i8; 3] = [0, 0, 0];
-const ONE: [i8; 3] = [1, 1, 1];
-const TWO: [i8; 3] = [1, 2, 1];
-const ALL: [i8; 3] = [1, -1, 1];
-const PAIRS: [i8; 3] = [1, -1, 2];
-
-macro_rules! table {
-    ($($name:literal $arity:literal $keys:tt $flags:expr => $run:expr;)*) => {
-        &Command::numbered([$(Command {
-            name: $name,
-            arity: $arity,
-            keys: $keys,
-            flags: $flags,
-            run: $run,
-            id: 0,
-            is_subcommand: false,
-        }),*])
-    };
-}
-
-pub static COMMANDS: &[Command] = table! {
+pub const ROWS: &[Command] = table! {
     "get" 2 ONE READ | BRIEF => strings::get;
     "set" -3 ONE WRITE | BRIEF => strings::set;
     "setex" 4 ONE WRITE | BRIEF => strings::set_expiring;
@@ -72,43 +55,43 @@ pub static COMMANDS: &[Command] = table! {
     "dbsize" 1 NONE READ | WHOLE => keys::count;
     "flushdb" -1 NONE WRITE | WHOLE => keys::flush;
     "flushall" -1 NONE WRITE | WHOLE => keys::flush;
-    "multi" 1 NONE UNQUEUED => transaction::multi;
-    "exec" 1 NONE UNQUEUED => transaction::exec;
-    "discard" 1 NONE UNQUEUED => transaction::discard;
-    "watch" -2 ALL UNQUEUED => transaction::watch;
-    "unwatch" 1 NONE 0 => transaction::unwatch;
-    "hello" -1 NONE NO_AUTH | SECRET => connection::hello;
-    "auth" -2 NONE NO_AUTH | SECRET => connection::auth;
-    "quit" -1 NONE NO_AUTH | UNQUEUED => connection::quit;
-    "reset" 1 NONE NO_AUTH | UNQUEUED => connection::reset;
+    "multi" 1 NONE UNQUEUED | NO_SCRIPT => transaction::multi;
+    "exec" 1 NONE UNQUEUED | NO_SCRIPT => transaction::exec;
+    "discard" 1 NONE UNQUEUED | NO_SCRIPT => transaction::discard;
+    "watch" -2 ALL UNQUEUED | NO_SCRIPT => transaction::watch;
+    "unwatch" 1 NONE NO_SCRIPT => transaction::unwatch;
+    "hello" -1 NONE NO_AUTH | SECRET | NO_SCRIPT => connection::hello;
+    "auth" -2 NONE NO_AUTH | SECRET | NO_SCRIPT => connection::auth;
+    "quit" -1 NONE NO_AUTH | UNQUEUED | NO_SCRIPT => connection::quit;
+    "reset" 1 NONE NO_AUTH | UNQUEUED | NO_SCRIPT => connection::reset;
     "echo" 2 NONE 0 => connection::ping;
     "select" 2 NONE 0 => connection::select;
     "time" 1 NONE 0 => server::time;
     "info" -1 NONE WHOLE => info::info;
-    "save" 1 NONE NO_MULTI => server::save;
-    "bgsave" -1 NONE 0 => server::save_in_background;
+    "save" 1 NONE NO_MULTI | NO_SCRIPT => server::save;
+    "bgsave" -1 NONE NO_SCRIPT => server::save_in_background;
     "lastsave" 1 NONE 0 => server::last_save;
     "client" -2 NONE CONTAINER => server::help;
     "client|help" 2 NONE 0 => server::help;
-    "client|id" 2 NONE 0 => clients::id;
-    "client|setname" 3 NONE 0 => clients::set_name;
-    "client|getname" 2 NONE 0 => clients::name;
-    "client|setinfo" 4 NONE 0 => clients::set_info;
-    "client|info" 2 NONE 0 => clients::info;
-    "client|list" -2 NONE 0 => clients::list;
-    "client|kill" -3 NONE 0 => clients::kill;
+    "client|id" 2 NONE NO_SCRIPT => clients::id;
+    "client|setname" 3 NONE NO_SCRIPT => clients::set_name;
+    "client|getname" 2 NONE NO_SCRIPT => clients::name;
+    "client|setinfo" 4 NONE NO_SCRIPT => clients::set_info;
+    "client|info" 2 NONE NO_SCRIPT => clients::info;
+    "client|list" -2 NONE NO_SCRIPT => clients::list;
+    "client|kill" -3 NONE NO_SCRIPT => clients::kill;
     "command" -1 NONE CONTAINER => server::describe;
     "command|help" 2 NONE 0 => server::help;
     "command|count" 2 NONE 0 => server::count;
     "command|info" -2 NONE 0 => server::describe;
     "config" -2 NONE CONTAINER => server::help;
     "config|help" 2 NONE 0 => server::help;
-    "config|get" -3 NONE 0 => config::get;
-    "config|set" -4 NONE NO_MULTI => config::set;
-    "config|resetstat" 2 NONE WHOLE => config::reset_stats;
+    "config|get" -3 NONE NO_SCRIPT => config::get;
+    "config|set" -4 NONE NO_MULTI | NO_SCRIPT => config::set;
+    "config|resetstat" 2 NONE WHOLE | NO_SCRIPT => config::reset_stats;
     "function" -2 NONE CONTAINER => server::help;
     "function|help" 2 NONE 0 => server::help;
-    "function|flush" -2 NONE WRITE => server::flush_functions;
+    "function|flush" -2 NONE WRITE | NO_SCRIPT => server::flush_functions;
     "readonly" 1 NONE 0 => cluster::choose_replicas;
     "readwrite" 1 NONE 0 => cluster::choose_replicas;
     "cluster" -2 NONE CONTAINER => server::help;
@@ -121,11 +104,11 @@ pub static COMMANDS: &[Command] = table! {
     "cluster|keyslot" 3 NONE 0 => cluster::key_slot;
     "memory" -2 NONE CONTAINER => server::help;
     "memory|help" 2 NONE 0 => server::help;
-    "memory|usage" -3 [2, 2, 1] READ => keys::memory_usage;
+    "memory|usage" -3 SECOND READ => keys::memory_usage;
     "object" -2 NONE CONTAINER => server::help;
     "object|help" 2 NONE 0 => server::help;
-    "object|encoding" 3 [2, 2, 1] READ => keys::encoding;
-    "role" 1 NONE 0 => server::role;
+    "object|encoding" 3 SECOND READ => keys::encoding;
+    "role" 1 NONE NO_SCRIPT => server::role;
     "slowlog" -2 NONE CONTAINER => server::help;
     "slowlog|help" 2 NONE 0 => server::help;
     "slowlog|get" -2 NONE 0 => slowlog::get;
@@ -133,6 +116,6 @@ pub static COMMANDS: &[Command] = table! {
     "slowlog|reset" 2 NONE 0 => slowlog::reset;
     "latency" -2 NONE CONTAINER => server::help;
     "latency|help" 2 NONE 0 => server::help;
-    "latency|latest" 2 NONE 0 => slowlog::latest_latencies;
-    "latency|histogram" -2 NONE 0 => slowlog::latency_histograms;
+    "latency|latest" 2 NONE NO_SCRIPT => slowlog::latest_latencies;
+    "latency|histogram" -2 NONE NO_SCRIPT => slowlog::latency_histograms;
 };

@@ -1,0 +1,5 @@
+//! Lua scripts.
+
+use super::table::Command;
+
+pub const ROWS: &[Command] = &[];
