@@ -31,14 +31,37 @@ impl Hash {
     }
 }
 
+/// A key as a caller gives it.
+#[derive(Clone, Copy)]
+pub(crate) struct Name<'a> {
+    pub bytes: &'a [u8],
+    pub namespace: u8,
+}
+
 /// A key with its hash.
 #[derive(Clone, Copy)]
 pub(crate) struct Key<'a> {
     pub bytes: &'a [u8],
+    pub namespace: u8,
     pub hash: Hash,
 }
 
-/// A hash that tells keys apart even if the cache's hasher does not.
+impl<'a> Key<'a> {
+    #[inline(always)]
+    pub(crate) fn name(self) -> Name<'a> {
+        Name { bytes: self.bytes, namespace: self.namespace }
+    }
+}
+
+/// What a namespace changes in a hash. It leaves the shard's bits, so that one lock holds a key in
+/// every namespace.
+#[inline(always)]
+fn salt(namespace: u8) -> u64 {
+    u64::from(namespace).wrapping_mul(0x9e37_79b9_7f4a_7c15 & !(MAX_SHARDS as u64 - 1))
+}
+
+/// A hash that tells keys apart even if the cache's hasher does not. It is the same in every
+/// namespace.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Fingerprint(u64);
 
@@ -62,33 +85,28 @@ impl KeyHasher {
     }
 
     #[inline(always)]
-    pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+    pub(crate) fn key<'a>(&self, Name { bytes, namespace }: Name<'a>) -> Key<'a> {
         let hash = match self {
             Self::Default(state) => digest(state, bytes),
             Self::Custom(hash) => call(&**hash, bytes),
         };
-        Key { bytes, hash: Hash(hash) }
+        Key { bytes, namespace, hash: Hash(hash ^ salt(namespace)) }
     }
 
-    /// Whether the key with this hash is one of `keys`, which are in order.
+    /// Whether a key is one of `keys`, which are in order.
     #[inline(always)]
-    pub(crate) fn is_among<'a>(
-        &self,
-        key: impl FnOnce() -> &'a [u8],
-        hash: Hash,
-        keys: &[Fingerprint],
-    ) -> bool {
-        match (self, keys) {
-            (_, []) => false,
-            (Self::Default(_), [only]) => only.0 == hash.0,
-            _ => keys.binary_search(&self.fingerprint(Key { bytes: key(), hash })).is_ok(),
+    pub(crate) fn is_among<'a>(&self, key: impl FnOnce() -> Key<'a>, keys: &[Fingerprint]) -> bool {
+        match keys {
+            [] => false,
+            [only] => *only == self.fingerprint(key()),
+            _ => keys.binary_search(&self.fingerprint(key())).is_ok(),
         }
     }
 
     #[inline(always)]
     pub(crate) fn fingerprint(&self, key: Key<'_>) -> Fingerprint {
         Fingerprint(match self {
-            Self::Default(_) => key.hash.0,
+            Self::Default(_) => key.hash.0 ^ salt(key.namespace),
             Self::Custom(_) => digest(&FixedState::default(), key.bytes),
         })
     }

@@ -28,6 +28,8 @@
 //! | read with no allocation, or many keys at once | [`Cache::read`], [`Cache::view`], [`Cache::get_many`] |
 //! | read or change a time to live | [`Expiry`], [`Cache::ttl`], [`Cache::touch`] |
 //! | read and write in one step | [`Cache::update`], [`Cache::transaction`] |
+//! | change part of a value in place | [`Entry::edit`], [`Entry::resize`] |
+//! | keep sets of keys apart, on one limit | [`Cache::namespace`] |
 //! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
 //! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
@@ -59,7 +61,7 @@ pub use cache::entry::Entry;
 #[cfg(feature = "serde")]
 pub use cache::typed::{Codec, CodecError, Postcard, TypedCache};
 pub use cache::view::EntryView;
-pub use cache::{Cache, Iter, Keys, Transaction, Watch, WeakCache};
+pub use cache::{Cache, Iter, Keys, NamespaceStats, Transaction, ValueMut, Watch, WeakCache};
 pub use error::Error;
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;

@@ -79,6 +79,9 @@ pub struct Serve {
     /// How long a value written over HTTP lives unless the request says, or none
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = units::duration_or_none)]
     pub ttl: OrNone<Duration>,
+    /// How many databases Redis clients can SELECT, up to 256. A cluster has one
+    #[arg(long, value_name = "N", default_value = "16", value_parser = databases)]
+    pub databases: u16,
     /// Loads this file at the start, and saves to it at a clean stop
     #[arg(long, value_name = "FILE", value_parser = path())]
     pub snapshot: Option<PathBuf>,
@@ -196,6 +199,8 @@ impl Serve {
             request: limits.request_timeout,
         };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let last_database =
+            if self.cluster_nodes.is_some() { 0 } else { (self.databases - 1) as u8 };
         let password = security.password.map(password::Source::Given);
         Settings {
             hosts: self.bind.concat(),
@@ -222,6 +227,7 @@ impl Serve {
                 max_header_size: limits.max_header_size,
                 max_json_depth: limits.max_json_depth,
                 max_buffered: limits.max_buffered,
+                last_database,
                 http_ttl: self.ttl.0,
             },
             max_connections: limits.max_connections.get(),
@@ -243,6 +249,10 @@ fn trimmed<T: std::str::FromStr>(text: &str) -> Result<T, T::Err> {
 
 fn threads(text: &str) -> Result<u16, &'static str> {
     trimmed(text).ok().filter(|count| (1..=1024).contains(count)).ok_or("expected 1 to 1024")
+}
+
+fn databases(text: &str) -> Result<u16, &'static str> {
+    trimmed(text).ok().filter(|count| (1..=256).contains(count)).ok_or("expected 1 to 256")
 }
 
 fn path() -> impl TypedValueParser<Value = PathBuf> {

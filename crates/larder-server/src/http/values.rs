@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
-use larder::Expiry;
+use larder::{EntryView, Expiry};
 use percent_encoding::percent_decode_str;
 
 use super::body::{self, Body};
@@ -59,6 +59,16 @@ fn owned<'k>(service: &Service, key: &'k [u8]) -> Result<&'k [u8], Problem> {
     }
 }
 
+/// Whether there is a value. Only Redis clients can use one that is not plain bytes.
+fn has_bytes(entry: Option<EntryView<'_>>) -> Result<bool, Problem> {
+    if entry.is_some_and(|entry| entry.kind() != 0) {
+        let message =
+            "the key holds a Redis hash, set or sorted set, which HTTP cannot read or change";
+        return Err(Problem::new(StatusCode::CONFLICT, "wrong_type", message));
+    }
+    Ok(entry.is_some())
+}
+
 pub fn get(
     service: &Service,
     conditions: Conditions,
@@ -70,7 +80,7 @@ pub fn get(
     let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
     let found = service.cache.read(owned(service, key)?, |entry| {
-        conditions.check(true)?;
+        conditions.check(has_bytes(Some(entry))?)?;
         if needs_bytes {
             value.extend(&service.budget, entry.value(), 0)?;
         }
@@ -89,12 +99,13 @@ pub fn get(
 }
 
 pub fn delete(service: &Service, conditions: Conditions, key: &[u8]) -> Result<Reply, Problem> {
-    let is_removed = match conditions.check(true) {
-        _ if key.is_empty() => false,
-        Ok(()) => service.cache.remove(owned(service, key)?),
-        Err(problem) if service.cache.contains(owned(service, key)?) => return Err(problem),
-        Err(_) => false,
+    let remove = |entry: &mut larder::Entry<'_>| {
+        if has_bytes(entry.peek())? {
+            conditions.check(true)?;
+        }
+        Ok::<_, Problem>(entry.remove())
     };
+    let is_removed = !key.is_empty() && service.cache.update(owned(service, key)?, remove)?;
     is_removed.then(|| reply::empty(StatusCode::OK)).ok_or_else(Problem::not_found)
 }
 
@@ -160,14 +171,9 @@ fn store(
     if value.len() > service.max_value_len() {
         return Err(Problem::too_large(service.max_value_len()));
     }
-    match Conditions::of(head) {
-        conditions if conditions.always_hold() => {
-            service.cache.set_with_expiry(key, value, expiry)?
-        }
-        conditions => service.cache.update(key, |entry| {
-            conditions.check(entry.peek().is_some())?;
-            Ok::<_, Problem>(entry.set(value, expiry)?)
-        })?,
-    }
-    Ok(reply::empty(StatusCode::CREATED))
+    service.cache.update(key, |entry| {
+        Conditions::of(head).check(has_bytes(entry.peek())?)?;
+        entry.set(value, expiry)?;
+        Ok(reply::empty(StatusCode::CREATED))
+    })
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Index;
 
-use larder::{Cache, Entry, EntryView, Error, Expiry, Stats, Transaction};
+use larder::{Cache, Entry, EntryView, Error, Expiry, NamespaceStats, Stats, Transaction};
 
 use super::output::Output;
 use super::parser::{self, Span};
@@ -24,6 +24,8 @@ pub type Outcome<T = ()> = Result<T, Failure>;
 
 pub const SYNTAX: Failure = Failure::fixed("ERR syntax error");
 pub const NOT_AN_INTEGER: Failure = Failure::fixed("ERR value is not an integer or out of range");
+pub const WRONG_TYPE: Failure =
+    Failure::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
 pub const TOO_LARGE: Failure =
     Failure::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)")
         .caused_by(Cause::TooLarge);
@@ -102,6 +104,30 @@ impl From<Exhausted> for Failure {
     }
 }
 
+/// What a value is. Snapshots hold these numbers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    String = 0,
+    Hash = 1,
+    Set = 2,
+    SortedSet = 3,
+    /// A Rust program wrote it, in a snapshot.
+    Unknown,
+}
+
+impl Kind {
+    #[inline]
+    pub fn of(entry: EntryView<'_>) -> Self {
+        let known = [Self::String, Self::Hash, Self::Set, Self::SortedSet];
+        known.get(usize::from(entry.kind())).copied().unwrap_or(Self::Unknown)
+    }
+
+    /// As TYPE says it.
+    pub fn name(self) -> &'static str {
+        ["string", "hash", "set", "zset", "unknown"][self as usize]
+    }
+}
+
 /// A command's name and arguments.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {
@@ -140,7 +166,7 @@ pub struct Call<'a, 't> {
     pub service: &'a Service,
 }
 
-/// The cache, or inside an EXEC the part of it that is locked.
+/// The client's database, or inside an EXEC the part of it that is locked.
 pub enum Db<'a, 't> {
     Open(&'a Cache),
     Locked(&'a mut Transaction<'t>),
@@ -161,10 +187,10 @@ impl Db<'_, '_> {
         }
     }
 
-    pub fn read<R>(&mut self, key: &[u8], look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+    pub fn read<R>(&mut self, key: &[u8], look: impl FnOnce(EntryView<'_>) -> R) -> Option<R> {
         match self {
-            Self::Open(cache) => cache.read(key, |entry| look(entry.value())),
-            Self::Locked(keys) => keys.entry(key).get().map(|entry| look(entry.value())),
+            Self::Open(cache) => cache.read(key, look),
+            Self::Locked(keys) => keys.entry(key).get().map(look),
         }
     }
 
@@ -190,6 +216,13 @@ impl Db<'_, '_> {
         match self {
             Self::Open(cache) => cache.scan(cursor, count, visit),
             Self::Locked(all) => all.scan(cursor, count, visit),
+        }
+    }
+
+    pub fn databases(&mut self) -> Vec<NamespaceStats> {
+        match self {
+            Self::Open(cache) => cache.namespaces(),
+            Self::Locked(all) => all.namespaces(),
         }
     }
 

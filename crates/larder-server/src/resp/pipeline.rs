@@ -191,7 +191,7 @@ impl<'a> Pipeline<'a> {
         let fault = match self.input.parse(limits) {
             Ok(has_parsed) => {
                 if let Some(keys) = self.input.keys_to_prefetch() {
-                    self.service.cache.prefetch(keys);
+                    self.session.cache(self.service).prefetch(keys);
                 }
                 return has_parsed;
             }

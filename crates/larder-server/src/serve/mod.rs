@@ -77,6 +77,15 @@ async fn serve(settings: &Settings) -> Result<()> {
 fn load(service: &Service) -> Result<()> {
     let (Some(snapshots), cache) = (&service.snapshots, &service.cache) else { return Ok(()) };
     snapshots.load()?;
+    let unreachable = |stats: &larder::NamespaceStats| stats.number > service.limits.last_database;
+    for stats in cache.namespaces().into_iter().filter(unreachable) {
+        tracing::warn!(
+            "the snapshot has {} entries in database {}, which this server lacks (--databases, \
+             --cluster-nodes): they are kept, but no client can reach them",
+            stats.entries,
+            stats.number
+        );
+    }
     // It may have been saved under another list of nodes.
     if let Some(cluster) = &service.cluster {
         cache.retain(|entry| cluster.other_owner(Slot::of(entry.key())).is_none());

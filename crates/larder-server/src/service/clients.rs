@@ -41,6 +41,7 @@ pub struct Activity {
     pub last_command: Option<&'static str>,
     /// When that ended, by the clock of [`crate::stats::Stats`].
     pub last_tick: u64,
+    pub database: u8,
     pub is_resp3: bool,
     /// The commands in its MULTI, if it has begun one.
     pub queued: Option<usize>,

@@ -28,6 +28,7 @@ pub struct Limits {
     pub max_value_size: Option<usize>,
     pub max_header_size: usize,
     pub max_json_depth: usize,
+    pub last_database: u8,
     pub max_buffered: Option<usize>,
     /// For HTTP writes that give none.
     pub http_ttl: Option<Duration>,
@@ -45,7 +46,9 @@ pub struct Setup {
 }
 
 pub struct Service {
+    /// The handle for database 0.
     pub cache: Cache,
+    pub databases: Vec<Cache>,
     pub cluster: Option<Cluster>,
     pub password: Option<Password>,
     pub snapshots: Option<Arc<Snapshots>>,
@@ -72,6 +75,7 @@ impl Service {
         let largest = limits.max_value_size.unwrap_or(usize::MAX).min(cache.max_value_len());
         let buffers = limits.max_buffered.unwrap_or(setup.allowance.default_buffers(largest));
         Self {
+            databases: (0..=limits.last_database).map(|number| cache.namespace(number)).collect(),
             cache,
             cluster: None,
             password: None,

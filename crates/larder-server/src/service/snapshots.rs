@@ -116,7 +116,7 @@ impl Snapshots {
                 tracing::info!("there is no snapshot at {path:?} yet");
             }
             Err(error) => {
-                self.cache.clear();
+                self.cache.clear_all();
                 let names = (unix_seconds(SystemTime::now())..)
                     .map(|time| with_suffix(path, &format!(".unloadable-{time}")));
                 let aside =

@@ -34,22 +34,22 @@ impl Cache {
         key: impl AsRef<[u8]>,
         look: impl FnOnce(EntryView<'_>) -> R,
     ) -> Option<R> {
-        self.engine.lend_locked(key.as_ref(), Access::Peek, |entry| entry.map(look))
+        self.engine.lend_locked(self.name(key.as_ref()), Access::Peek, |entry| entry.map(look))
     }
 
     /// Whether the key has a value.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> bool {
-        self.engine.peek_header(self.engine.key(key.as_ref())).is_some()
+        self.engine.peek_header(self.key(key.as_ref())).is_some()
     }
 
     /// A copy of the value.
     pub fn peek(&self, key: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-        self.engine.read(self.engine.key(key.as_ref()), Access::Peek)
+        self.engine.read(self.key(key.as_ref()), Access::Peek)
     }
 
     /// How long the key's value has left.
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Ttl {
-        match self.engine.peek_header(self.engine.key(key.as_ref())).map(|header| header.deadline) {
+        match self.engine.peek_header(self.key(key.as_ref())).map(|header| header.deadline) {
             None => Ttl::Absent,
             Some(Moment::NEVER) => Ttl::Lasting,
             Some(deadline) => Ttl::Expiring(deadline.left_at(self.engine.env.time.now())),
@@ -75,9 +75,7 @@ impl Cache {
             Expiry::Default => self.set(key, value),
             Expiry::Never => self.set_bytes(key, value, None),
             Expiry::After(ttl) => self.set_with_ttl(key, value, ttl),
-            expiry => {
-                self.retrying(self.engine.key(key), value.len(), |entry| entry.set(value, expiry))
-            }
+            expiry => self.retrying(self.key(key), value.len(), |entry| entry.set(value, expiry)),
         }
     }
 
@@ -139,7 +137,7 @@ impl Cache {
     /// ```
     pub fn update<R>(&self, key: impl AsRef<[u8]>, change: impl FnOnce(&mut Entry<'_>) -> R) -> R {
         let engine = &*self.engine;
-        let (key, mut step) = (engine.key(key.as_ref()), Step::default());
+        let (key, mut step) = (self.key(key.as_ref()), Step::default());
         let mut shard = engine.lock_for_write(key.hash);
         shard.keep_readers_out();
         let mut entry = Entry::new(engine, &mut shard, key, &mut step, Room::Update);
@@ -174,7 +172,7 @@ impl Cache {
         decide: impl Fn(Option<EntryView<'_>>) -> (bool, R),
     ) -> Result<R, Error> {
         self.engine.check_lengths(key.len(), value.len())?;
-        self.retrying(self.engine.key(key), value.len(), |entry| match decide(entry.peek()) {
+        self.retrying(self.key(key), value.len(), |entry| match decide(entry.peek()) {
             (true, result) => entry.set(value, expiry).map(|()| result),
             (false, result) => Ok(result),
         })
@@ -261,7 +259,7 @@ impl Cache {
         suffix: impl AsRef<[u8]>,
         if_new: impl Into<Expiry>,
     ) -> Result<usize, Error> {
-        let (key, suffix, if_new) = (self.engine.key(key.as_ref()), suffix.as_ref(), if_new.into());
+        let (key, suffix, if_new) = (self.key(key.as_ref()), suffix.as_ref(), if_new.into());
         self.retrying(key, suffix.len(), |entry| entry.append(suffix, if_new))
     }
 
@@ -276,7 +274,7 @@ impl Cache {
         amount: i64,
         if_new: impl Into<Expiry>,
     ) -> Result<i64, Error> {
-        let (key, if_new) = (self.engine.key(key.as_ref()), if_new.into());
+        let (key, if_new) = (self.key(key.as_ref()), if_new.into());
         self.retrying(key, 0, |entry| entry.add(amount, if_new))
     }
 }

@@ -95,7 +95,7 @@ impl Cache {
             let mut count = 0;
             // Each prefetch starts as soon as it can: a burst of them would stall the core.
             for ((hashed, started), bytes) in hashed.iter_mut().zip(&mut started).zip(&mut keys) {
-                let key = *hashed.insert(engine.key(bytes));
+                let key = *hashed.insert(self.key(bytes));
                 *started = engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
                 count += 1;
             }

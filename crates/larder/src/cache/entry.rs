@@ -2,13 +2,15 @@
 
 use std::fmt;
 
+use super::ValueMut;
+use super::undo::{Inverse, UndoLog};
 use crate::cache::view::EntryView;
 use crate::engine::{Engine, Evictable, Few, Held, Outcome, Search, demand};
 use crate::error::Error;
 use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
-use crate::shard::{Found, Record, Shard};
+use crate::shard::{Found, MAX_KIND, Record, Shard};
 use crate::time::{Expiry, Moment};
 
 /// A key that no one else can read or change, whether it has a value or not. From
@@ -36,6 +38,7 @@ pub(crate) struct Step {
     displaced: usize,
     /// Whether a search has found no room, so that another would be in vain.
     is_overdrawn: bool,
+    pub(super) undo: Option<UndoLog>,
 }
 
 /// What a write does when the cache is full.
@@ -84,14 +87,88 @@ impl<'a> Entry<'a> {
     /// # Errors
     /// As for [`Cache::set`](crate::Cache::set).
     pub fn set(&mut self, value: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<(), Error> {
-        self.set_bytes(value.as_ref(), expiry.into())
+        self.set_with_kind(value, 0, expiry)
     }
 
-    fn set_bytes(&mut self, value: &[u8], expiry: Expiry) -> Result<(), Error> {
+    /// Stores a value with a kind from 0 to 7, which tells the application how to read it. It means
+    /// nothing to the cache, and [`set`](Self::set) stores kind 0. Any other takes two more bytes,
+    /// and is read under the shard's lock.
+    ///
+    /// # Errors
+    /// [`Error::InvalidSetting`] for a kind over 7, or as for [`Cache::set`](crate::Cache::set).
+    pub fn set_with_kind(
+        &mut self,
+        value: impl AsRef<[u8]>,
+        kind: u8,
+        expiry: impl Into<Expiry>,
+    ) -> Result<(), Error> {
+        if kind > MAX_KIND {
+            return Err(Error::InvalidSetting { setting: "kind", requirement: "from 0 to 7" });
+        }
+        let deadline = self.deadline(expiry.into());
+        self.put(value.as_ref(), kind, deadline)
+    }
+
+    pub(super) fn put(&mut self, value: &[u8], kind: u8, deadline: Moment) -> Result<(), Error> {
         let (env, key) = (&self.engine.env, self.key);
         self.engine.check_lengths(key.bytes.len(), value.len())?;
-        let record = Record { key, value, deadline: self.deadline(expiry) };
+        self.log_undo(|log, old| log.note_whole(key, old));
+        let record = Record { key, value, kind, deadline };
         self.write(value.len(), |shard, old, claim| shard.put(env, &record, old.as_ref(), claim))
+    }
+
+    /// Lends the value to be changed in place, if there is one. This counts as a write.
+    ///
+    /// ```
+    /// # let cache = larder::Cache::builder().build()?;
+    /// cache.set("word", "cold")?;
+    /// cache.update("word", |entry| entry.edit().map(|mut value| value.write(0, b"b")));
+    /// assert_eq!(cache.get("word"), Some(b"bold".to_vec()));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn edit(&mut self) -> Option<ValueMut<'_>> {
+        let (env, key, len) = (&self.engine.env, self.key, self.peek()?.value().len());
+        let found = self.found()?;
+        let shard = self.held.shard(self.engine.shard_of(key.hash)).expect("it is held");
+        let found = shard.begin_edit(env, key, found);
+        self.found = Some(Some(found));
+        let (end, undo) = (found.header().size(), self.step.undo.as_mut());
+        Some(ValueMut { shard, key, found, range: end - len..end, undo })
+    }
+
+    /// Cuts the value short or fills it up with zeroes, and says whether there is one. It keeps its
+    /// kind and expiry.
+    ///
+    /// # Errors
+    /// As for [`Cache::set`](crate::Cache::set).
+    pub fn resize(&mut self, len: usize) -> Result<bool, Error> {
+        let Some(old) = self.peek().map(|old| old.value().len()) else { return Ok(false) };
+        self.change_len(old, len, &[]).map(|()| true)
+    }
+
+    fn change_len(&mut self, old_len: usize, len: usize, suffix: &[u8]) -> Result<(), Error> {
+        let (env, key) = (&self.engine.env, self.key);
+        if len >= old_len {
+            self.engine.check_lengths(0, len)?;
+        }
+        self.log_undo(|log, old| {
+            if let Some(old) = old.filter(|_| len < old_len) {
+                log.note_patch(key, len, &old.value()[len..]);
+            }
+            log.note(key, Inverse::Resize { len: old_len }, &[]);
+        });
+        self.write(len.saturating_sub(old_len), |shard, old, claim| {
+            shard.resize(env, key, old.expect(PINNED), len, suffix, claim)
+        })
+    }
+
+    /// `note` gets the entry as it is before a write.
+    #[inline]
+    fn log_undo(&mut self, note: impl FnOnce(&mut UndoLog, Option<EntryView<'_>>)) {
+        if let Some(mut log) = self.step.undo.take() {
+            note(&mut log, self.peek());
+            self.step.undo = Some(log);
+        }
     }
 
     /// Changes when the value expires, and says whether there is one.
@@ -99,10 +176,13 @@ impl<'a> Entry<'a> {
     /// # Errors
     /// [`Error::OutOfMemory`]: a deadline decades away takes eight more bytes.
     pub fn touch(&mut self, expiry: impl Into<Expiry>) -> Result<bool, Error> {
-        if self.found().is_none() {
-            return Ok(false);
-        }
-        let (key, deadline) = (self.key, self.deadline(expiry.into()));
+        let deadline = self.deadline(expiry.into());
+        self.retime(deadline)
+    }
+
+    pub(super) fn retime(&mut self, deadline: Moment) -> Result<bool, Error> {
+        let (key, Some(old)) = (self.key, self.found()) else { return Ok(false) };
+        self.log_undo(|log, _| log.note(key, Inverse::Retime { deadline: old.deadline() }, &[]));
         self.write(0, |shard, old, claim| shard.retime(key, old.expect(PINNED), deadline, claim))?;
         Ok(true)
     }
@@ -116,15 +196,11 @@ impl<'a> Entry<'a> {
         suffix: impl AsRef<[u8]>,
         if_new: impl Into<Expiry>,
     ) -> Result<usize, Error> {
-        let (env, key, suffix) = (&self.engine.env, self.key, suffix.as_ref());
-        let Some(len) = self.peek().map(|old| old.value().len() + suffix.len()) else {
+        let suffix = suffix.as_ref();
+        let Some(old) = self.peek().map(|old| old.value().len()) else {
             return self.set(suffix, if_new).map(|()| suffix.len());
         };
-        self.engine.check_lengths(0, len)?;
-        self.write(suffix.len(), |shard, old, claim| {
-            shard.append(env, key, old.expect(PINNED), suffix, claim)
-        })?;
-        Ok(len)
+        self.change_len(old, old + suffix.len(), suffix).map(|()| old + suffix.len())
     }
 
     /// As [`Cache::add`](crate::Cache::add).
@@ -145,9 +221,12 @@ impl<'a> Entry<'a> {
     /// Removes the value, and says whether there was one.
     pub fn remove(&mut self) -> bool {
         let (key, found) = (self.key, self.found());
+        if found.is_some() {
+            self.log_undo(|log, old| log.note_whole(key, old));
+        }
         match found {
             Some(found) => self.shard().remove(found, Cause::Removed),
-            None => self.shard().note_missed_removal(key.bytes),
+            None => self.shard().note_missed_removal(key.name()),
         }
         self.found = Some(None);
         found.is_some()

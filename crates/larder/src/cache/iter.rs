@@ -9,7 +9,7 @@ use super::Cache;
 use crate::cache::view::EntryView;
 use crate::engine::{Engine, Guard, reentry};
 use crate::removal::Cause;
-use crate::shard::{self, Found, Rank};
+use crate::shard::{self, Found, Rank, Scope};
 use crate::time::Moment;
 
 /// Moves a cursor past about `count` entries. `step` gets a shard's number, the rank to start at and
@@ -83,7 +83,7 @@ impl Cache {
     /// and ends with cursor zero; a step may visit nothing before the end. Any number is safe as a
     /// cursor, but only has meaning for this cache. See [Closures](Self#closures).
     pub fn scan(&self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
-        self.scan_until(cursor, count, |shard, found| {
+        self.scan_until(Some(self.namespace), cursor, count, |shard, found| {
             visit(EntryView::new(&self.engine.env, shard, found));
             ControlFlow::Continue(())
         })
@@ -91,7 +91,7 @@ impl Cache {
 
     /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
-        self.scan_until(0, usize::MAX, |shard, found| {
+        self.scan_until(Some(self.namespace), 0, usize::MAX, |shard, found| {
             if !keep(EntryView::new(&self.engine.env, shard, found)) {
                 shard.remove(found, Cause::Removed);
             }
@@ -116,6 +116,7 @@ impl Cache {
 
     pub(crate) fn scan_until(
         &self,
+        scope: Scope,
         cursor: u64,
         count: usize,
         mut visit: impl FnMut(&mut Guard<'_>, Found) -> ControlFlow<()>,
@@ -130,7 +131,7 @@ impl Cache {
             };
             let mut shard = engine.lock(at);
             let before = shard.len();
-            let scan = || shard::scan(&mut shard, &engine.env, from, wanted, visit);
+            let scan = || shard::scan(&mut shard, &engine.env, scope, from, wanted, visit);
             let (rank, passed) = reentry::guard(engine, scan);
             if shard.len() < before && shard.needs_upkeep() {
                 engine.tidy(&mut shard);
@@ -172,12 +173,21 @@ impl Copies {
                 }
             }
             let mut bytes = 0;
-            let next = self.cache.scan_until(self.cursor?, 256, |shard, found| {
-                let pair = copy(EntryView::new(&self.cache.engine.env, shard, found));
-                bytes += pair.0.len() + pair.1.len();
-                self.ready.push_back((pair, found.deadline()));
-                if bytes < 256 << 10 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            });
+            let next = self.cache.scan_until(
+                Some(self.cache.namespace),
+                self.cursor?,
+                256,
+                |shard, found| {
+                    let pair = copy(EntryView::new(&self.cache.engine.env, shard, found));
+                    bytes += pair.0.len() + pair.1.len();
+                    self.ready.push_back((pair, found.deadline()));
+                    if bytes < 256 << 10 {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    }
+                },
+            );
             self.cursor = Some(next).filter(|&next| next != 0);
         }
     }

@@ -5,9 +5,12 @@ mod batch;
 pub(crate) mod builder;
 pub(crate) mod entry;
 mod iter;
+mod namespace;
 mod transaction;
 #[cfg(feature = "serde")]
 pub(crate) mod typed;
+mod undo;
+mod value_mut;
 pub(crate) mod view;
 mod watch;
 mod whole;
@@ -17,13 +20,16 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use iter::{Iter, Keys};
+pub use namespace::NamespaceStats;
 pub use transaction::Transaction;
+pub use value_mut::ValueMut;
 pub use watch::Watch;
 
 use crate::cache::builder::Builder;
 use crate::engine::sweeper::Sweeper;
 use crate::engine::{Access, Engine};
 use crate::error::Error;
+use crate::hash::{Key, Name};
 use crate::removal::Cause;
 use crate::stats::Stats;
 use view::EntryView;
@@ -55,6 +61,7 @@ use view::EntryView;
 pub struct Cache {
     pub(crate) engine: Arc<Engine>,
     sweeper: Option<Arc<Sweeper>>,
+    namespace: u8,
 }
 
 impl Cache {
@@ -67,7 +74,17 @@ impl Cache {
     }
 
     pub(crate) fn from_parts(engine: Arc<Engine>, sweeper: Option<Sweeper>) -> Self {
-        Self { engine, sweeper: sweeper.map(Arc::new) }
+        Self { engine, sweeper: sweeper.map(Arc::new), namespace: 0 }
+    }
+
+    #[inline(always)]
+    fn name<'a>(&self, bytes: &'a [u8]) -> Name<'a> {
+        Name { bytes, namespace: self.namespace }
+    }
+
+    #[inline(always)]
+    pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        self.engine.key(self.name(bytes))
     }
 
     /// Stores a value, with the default time to live if there is one. It is readable at once.
@@ -95,7 +112,7 @@ impl Cache {
     }
 
     fn set_bytes(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<(), Error> {
-        self.engine.set(self.engine.key(key), value, ttl)
+        self.engine.set(self.key(key), value, ttl)
     }
 
     /// A copy of the value.
@@ -105,21 +122,22 @@ impl Cache {
     }
 
     fn get_bytes(&self, key: &[u8]) -> Option<Vec<u8>> {
-        self.engine.read(self.engine.key(key), Access::Get)
+        self.engine.read(self.key(key), Access::Get)
     }
 
     /// Replaces the contents of `buffer` with the value, and says whether there was one. A miss
     /// leaves `buffer` empty. It allocates only if `buffer` is too small.
     #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> bool {
-        self.engine.read_into(self.engine.key(key.as_ref()), Access::Get, buffer)
+        self.engine.read_into(self.key(key.as_ref()), Access::Get, buffer)
     }
 
     /// Lends the value to `look`, with no copy. See [Closures](Self#closures).
     #[inline]
     pub fn view<R>(&self, key: impl AsRef<[u8]>, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        self.engine
-            .lend_locked(key.as_ref(), Access::Get, |entry| entry.map(|entry| look(entry.value())))
+        self.engine.lend_locked(self.name(key.as_ref()), Access::Get, |entry| {
+            entry.map(|entry| look(entry.value()))
+        })
     }
 
     /// Lends the entry to `look` in the faster way: a small one is copied with no lock, and a large
@@ -138,7 +156,7 @@ impl Cache {
         key: impl AsRef<[u8]>,
         look: impl FnOnce(EntryView<'_>) -> R,
     ) -> Option<R> {
-        self.engine.lend(self.engine.key(key.as_ref()), Access::Get, |entry| entry.map(look))
+        self.engine.lend(self.key(key.as_ref()), Access::Get, |entry| entry.map(look))
     }
 
     /// Removes the entry, and says whether there was a live one.
@@ -149,13 +167,13 @@ impl Cache {
 
     fn remove_bytes(&self, key: &[u8]) -> bool {
         let engine = &*self.engine;
-        let key = engine.key(key);
+        let key = self.key(key);
         let mut shard = engine.lock_for_write(key.hash);
         let now = shard.now(&engine.env);
         let found = shard.find(&engine.env, key, now);
         match found {
             Some(found) => shard.remove(found, Cause::Removed),
-            None => shard.note_missed_removal(key.bytes),
+            None => shard.note_missed_removal(key.name()),
         }
         engine.finish_write(shard, 0, key);
         found.is_some()
@@ -163,7 +181,7 @@ impl Cache {
 
     /// The number of entries. Expired ones count until a read, a write or a sweep frees them.
     pub fn len(&self) -> usize {
-        self.engine.len()
+        self.engine.len(self.namespace)
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -171,9 +189,10 @@ impl Cache {
         self.len() == 0
     }
 
-    /// Removes every entry and returns the memory to the system, one shard at a time.
+    /// Removes every entry and returns the memory to the system, one shard at a time. If other
+    /// [namespaces](Self::namespace) have entries, it must pass over them all, in short steps.
     pub fn clear(&self) {
-        self.engine.clear();
+        self.engine.clear(Some(self.namespace));
     }
 
     /// Frees every expired entry and returns how many there were. Other calls go on meanwhile.
@@ -198,6 +217,7 @@ impl Cache {
         WeakCache {
             engine: Arc::downgrade(&self.engine),
             sweeper: self.sweeper.as_ref().map(Arc::downgrade),
+            namespace: self.namespace,
         }
     }
 
@@ -269,6 +289,7 @@ impl fmt::Debug for Cache {
 pub struct WeakCache {
     engine: Weak<Engine>,
     sweeper: Option<Weak<Sweeper>>,
+    namespace: u8,
 }
 
 impl WeakCache {
@@ -278,6 +299,6 @@ impl WeakCache {
             Some(sweeper) => Some(sweeper.upgrade()?),
             None => None,
         };
-        Some(Cache { engine: self.engine.upgrade()?, sweeper })
+        Some(Cache { engine: self.engine.upgrade()?, sweeper, namespace: self.namespace })
     }
 }

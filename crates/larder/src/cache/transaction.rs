@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use super::Cache;
 use crate::cache::entry::{Entry, Room, Step};
 use crate::engine::{Engine, Few, Guard, Held, reentry};
-use crate::hash::Fingerprint;
+use crate::hash::{Fingerprint, Name};
 
 /// Several locked keys, from [`Cache::transaction`].
 pub struct Transaction<'a> {
@@ -15,7 +15,8 @@ pub struct Transaction<'a> {
     pub(super) has_all: bool,
     /// Those that were named, in order. If it has all keys: those used so far.
     keys: Few<Fingerprint>,
-    step: Step,
+    pub(super) step: Step,
+    pub(super) namespace: u8,
 }
 
 impl Transaction<'_> {
@@ -24,7 +25,7 @@ impl Transaction<'_> {
     /// # Panics
     /// If the transaction did not name the key.
     pub fn entry<'e, K: AsRef<[u8]> + ?Sized>(&'e mut self, key: &'e K) -> Entry<'e> {
-        let key = self.engine.key(key.as_ref());
+        let key = self.engine.key(Name { bytes: key.as_ref(), namespace: self.namespace });
         let fingerprint = self.engine.env.hasher.fingerprint(key);
         if self.has_all {
             self.note_use(fingerprint);
@@ -34,6 +35,12 @@ impl Transaction<'_> {
         }
         let room = Room::Transaction(&mut self.keys);
         Entry::new(self.engine, &mut self.shards, key, &mut self.step, room)
+    }
+
+    /// Makes later calls work in another [namespace](Cache::namespace). A transaction starts in its
+    /// handle's, and holds its keys in all of them.
+    pub fn select(&mut self, namespace: u8) {
+        self.namespace = namespace;
     }
 
     /// The list grows with the number of keys, however often each is used.
@@ -58,7 +65,8 @@ impl Cache {
     /// Locks the keys and lends them to `change`. No other call sees part of what it does, and
     /// transactions cannot deadlock. See [Closures](Self#closures).
     ///
-    /// Nothing is rolled back: if `change` fails or panics halfway, its writes so far stand.
+    /// If `change` fails or panics halfway, its writes so far stand, unless it
+    /// [undoes](Transaction::record_undo) them.
     ///
     /// In a full cache, its writes make room as any do, but never evict its own keys. They may take
     /// a third of the limit from the shards that it has locked. Past that, and once the other
@@ -85,7 +93,7 @@ impl Cache {
     ) -> R {
         let (engine, mut shards, mut named) = (&*self.engine, Few::new(), Few::new());
         for key in keys {
-            let key = engine.key(key.as_ref());
+            let key = self.key(key.as_ref());
             shards.push(engine.shard_of(key.hash));
             named.push(engine.env.hasher.fingerprint(key));
         }
@@ -102,7 +110,8 @@ impl Cache {
         let engine = &*self.engine;
         let shards = engine.lock_all(shards);
         let (has_all, keys, step) = (named.is_none(), named.unwrap_or_default(), Step::default());
-        let mut transaction = Transaction { engine, shards, has_all, keys, step };
+        let mut transaction =
+            Transaction { engine, shards, has_all, keys, step, namespace: self.namespace };
         let result =
             catch_unwind(AssertUnwindSafe(|| reentry::guard(engine, || change(&mut transaction))));
         let Transaction { shards, keys, step, .. } = &mut transaction;

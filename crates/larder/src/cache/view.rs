@@ -47,6 +47,16 @@ impl<'a> EntryView<'a> {
         if self.env.keeps_usage { &self.stored[Usage::SIZE..] } else { self.stored }
     }
 
+    /// The [kind](crate::Entry::set_with_kind) of the value.
+    #[inline]
+    pub fn kind(&self) -> u8 {
+        self.header.attributes().kind()
+    }
+
+    pub(crate) fn namespace(&self) -> u8 {
+        self.header.attributes().namespace()
+    }
+
     /// How long the entry has left, or `None` if it lasts. Never zero.
     pub fn ttl(&self) -> Option<Duration> {
         Some(self.deadline()?.left_at(self.now.unwrap_or_else(|| self.env.time.now())))

@@ -7,12 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Cache, Transaction};
 use crate::engine::Engine;
+use crate::hash::Name;
 
 /// Notices any change to one key, from [`Cache::watch`]. Dropping it is a call to the cache, so do
 /// not drop it inside one of the cache's [closures](Cache#closures).
 pub struct Watch {
     engine: Arc<Engine>,
     key: Box<[u8]>,
+    namespace: u8,
     /// Written and read only under the shard's lock. `None` only while dropping.
     changed: Option<Arc<AtomicBool>>,
 }
@@ -36,9 +38,14 @@ impl Cache {
         let changed = self.update(key, |entry| {
             // A value that has already expired must go first, or its going would count.
             entry.peek();
-            entry.shard().watch(key)
+            entry.shard().watch(self.name(key))
         });
-        Watch { engine: Arc::clone(&self.engine), key: key.into(), changed: Some(changed) }
+        Watch {
+            engine: Arc::clone(&self.engine),
+            key: key.into(),
+            namespace: self.namespace,
+            changed: Some(changed),
+        }
     }
 }
 
@@ -56,7 +63,9 @@ impl Transaction<'_> {
     /// If the transaction did not name the key, or the watch is of another cache.
     pub fn has_changed(&mut self, watch: &Watch) -> bool {
         assert!(std::ptr::eq(self.engine, &*watch.engine), "the watch is of another cache");
+        let selected = std::mem::replace(&mut self.namespace, watch.namespace);
         self.entry(&watch.key).peek();
+        self.namespace = selected;
         watch.changed.as_ref().is_some_and(|changed| changed.load(Relaxed))
     }
 }
@@ -64,8 +73,8 @@ impl Transaction<'_> {
 impl Drop for Watch {
     fn drop(&mut self) {
         let Some(changed) = self.changed.take() else { return };
-        let at = self.engine.shard_of(self.engine.key(&self.key).hash);
-        self.engine.lock(at).unwatch(&self.key, changed);
+        let key = self.engine.key(Name { bytes: &self.key, namespace: self.namespace });
+        self.engine.lock(self.engine.shard_of(key.hash)).unwatch(key.name(), changed);
     }
 }
 

@@ -2,8 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use super::namespace::{NamespaceStats, Tally};
 use super::{Cache, Transaction, iter};
 use crate::cache::view::EntryView;
+use crate::shard::{Rank, Scope};
 use crate::stats::Stats;
 
 impl Cache {
@@ -27,10 +29,35 @@ impl Transaction<'_> {
     /// As [`Cache::clear`]. If a listener is to hear of the entries, they are held outside the
     /// memory limit until it has, which is after the transaction.
     pub fn clear(&mut self) {
+        self.clear_scope(Some(self.namespace));
+    }
+
+    /// As [`Cache::clear_all`].
+    pub fn clear_all(&mut self) {
+        self.clear_scope(None);
+    }
+
+    fn clear_scope(&mut self, scope: Scope) {
         for at in self.all_shards() {
-            drop(self.engine.take_all(at, &mut self.shards[at]));
+            let (shard, mut from) = (&mut self.shards[at], Rank(0));
+            self.step.undo.iter_mut().for_each(|log| log.give_up(shard.live()));
+            let Some(namespace) = scope.filter(|_| shard.len_of(scope) < shard.len()) else {
+                drop(self.engine.take_all(at, shard, scope));
+                continue;
+            };
+            shard.cancel_loads(scope);
+            while from < Rank::END {
+                from = shard.clear_some(&self.engine.env, namespace, from);
+            }
         }
         self.engine.env.pool.shed(0);
+    }
+
+    /// As [`Cache::namespaces`].
+    pub fn namespaces(&mut self) -> Vec<NamespaceStats> {
+        let mut tally = Tally::default();
+        self.all_shards().for_each(|at| tally.add(&self.shards[at]));
+        tally.finish()
     }
 
     /// As [`Cache::stats`].
@@ -45,10 +72,17 @@ impl Transaction<'_> {
         let engine = self.engine;
         self.all_shards();
         iter::advance(engine, cursor, count, |at, from, wanted| {
-            crate::shard::scan(&mut self.shards[at], &engine.env, from, wanted, |shard, found| {
-                visit(EntryView::new(&engine.env, shard, found));
-                ControlFlow::Continue(())
-            })
+            crate::shard::scan(
+                &mut self.shards[at],
+                &engine.env,
+                Some(self.namespace),
+                from,
+                wanted,
+                |shard, found| {
+                    visit(EntryView::new(&engine.env, shard, found));
+                    ControlFlow::Continue(())
+                },
+            )
         })
     }
 

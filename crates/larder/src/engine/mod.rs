@@ -23,12 +23,12 @@ pub(crate) use room::{Evictable, Search};
 use room::{Ledger, Precision};
 
 use crate::error::Error;
-use crate::hash::{Hash, Key};
+use crate::hash::{Hash, Key, Name};
 use crate::memory::{Charge, Claim, Demand, Exemption, Refusal};
 use crate::removal;
 use crate::shard::{
-    Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Record, Shard, SlabView,
-    Slot, Urgency,
+    Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Rank, Record, Scope,
+    Shard, SlabView, Slot, Urgency,
 };
 use crate::stats::Stats;
 use crate::sync::{Padded, SeqLock, store_if_changed};
@@ -86,8 +86,8 @@ impl Engine {
     }
 
     #[inline(always)]
-    pub(crate) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        self.env.hasher.key(bytes)
+    pub(crate) fn key<'a>(&self, name: Name<'a>) -> Key<'a> {
+        self.env.hasher.key(name)
     }
 
     #[inline(always)]
@@ -182,8 +182,12 @@ impl Engine {
         let (mut shard, size) = (self.lock_for_write(key.hash), key.bytes.len() + value.len());
         shard.prefetch_tail();
         let now = if ttl.is_some() { self.env.time.now() } else { shard.now(&self.env) };
-        let record =
-            Record { key, value, deadline: ttl.map_or(Moment::NEVER, |ttl| now.after(ttl)) };
+        let record = Record {
+            key,
+            value,
+            kind: 0,
+            deadline: ttl.map_or(Moment::NEVER, |ttl| now.after(ttl)),
+        };
         match shard.set(&self.env, &record, now) {
             Ok(()) if !shard.needs_upkeep() => Ok(()),
             result => self.finish_set(shard, &record, size, result),
@@ -244,16 +248,30 @@ impl Engine {
         Ok(result?)
     }
 
-    pub(crate) fn len(&self) -> usize {
-        (0..self.shards.len()).map(|number| self.lock(number).len()).sum()
+    pub(crate) fn len(&self, namespace: u8) -> usize {
+        (0..self.shards.len()).map(|number| self.lock(number).count(namespace).entries).sum()
     }
 
-    pub(crate) fn clear(&self) {
+    /// A shard that holds nothing else is emptied at once, and any other in steps.
+    pub(crate) fn clear(&self, scope: Scope) {
         for number in 0..self.shards.len() {
-            let mut shard = self.lock(number);
-            let contents = self.take_all(number, &mut shard);
-            drop(shard);
-            drop(contents);
+            let mut from = Rank(0);
+            while from < Rank::END {
+                let mut shard = self.lock(number);
+                let Some(namespace) = scope.filter(|_| shard.len_of(scope) < shard.len()) else {
+                    let contents = self.take_all(number, &mut shard, scope);
+                    drop(shard);
+                    drop(contents);
+                    break;
+                };
+                shard.cancel_loads(scope);
+                from = shard.clear_some(&self.env, namespace, from);
+                if shard.needs_upkeep() {
+                    self.tidy(&mut shard);
+                    drop(shard);
+                    self.repay(&[]);
+                }
+            }
         }
         self.env.pool.shed(0);
         log::debug!("cleared the cache");
@@ -261,11 +279,16 @@ impl Engine {
 
     /// Empties a locked shard. Its memory stops counting at once. It goes back to the pool when the
     /// result is dropped, or if the listener is to hear of the entries, once it has.
-    pub(crate) fn take_all(&self, number: usize, shard: &mut Shard) -> Option<(Shard, Exemption)> {
+    pub(crate) fn take_all(
+        &self,
+        number: usize,
+        shard: &mut Shard,
+        scope: Scope,
+    ) -> Option<(Shard, Exemption)> {
         let env = &self.env;
         let listener = env.listener.clone().filter(|_| shard.has_clear_to_tell());
         let told = listener.map(|listener| (listener, env.time.now(), env.calendar_for_usage()));
-        let contents = shard.take_all(env, number);
+        let contents = shard.take_all(env, number, scope);
         let (exemption, pool) = (env.pool.exempt(contents.footprint()), env.pool.clone());
         self.room.end_waiver();
         let Some((listener, now, calendar)) = told else { return Some((contents, exemption)) };

@@ -14,7 +14,7 @@ use std::mem::MaybeUninit;
 use super::read_counts::Outcome;
 use super::{Engine, Guard, View, reentry};
 use crate::cache::view::EntryView;
-use crate::hash::{Hash, Key};
+use crate::hash::{Hash, Key, Name};
 use crate::memory::Window;
 use crate::removal::Cause;
 use crate::shard::{Found, Header, PlainHeader, Probe, Slot};
@@ -113,7 +113,7 @@ impl Engine {
             false => PlainHeader::LAST_DEADLINE,
         };
         let counts_hit = access == Access::Get && view.policy.counts_hit(slot.uses());
-        let header = PlainHeader::of_entry(window, key.bytes);
+        let header = PlainHeader::of_entry(window, key.name());
         let header = header.filter(|header| header.outlives(horizon) || self.is_live(*header));
         let copied = header.and_then(
             #[inline(always)]
@@ -134,7 +134,7 @@ impl Engine {
 
     #[cold]
     fn is_live(&self, header: PlainHeader) -> bool {
-        self.env.time.now() < header.unpack().deadline
+        self.env.time.now() < header.unpack(0).deadline
     }
 
     /// The one thing that a read writes. It changes no version, and is left out if the shard is
@@ -163,7 +163,7 @@ impl Engine {
                 buffer.clear();
                 false
             }
-            Err(_) => self.read_into_slowly(key.bytes, access, buffer),
+            Err(_) => self.read_into_slowly(key.name(), access, buffer),
         }
     }
 
@@ -194,7 +194,7 @@ impl Engine {
     }
 
     #[cold]
-    fn read_into_slowly(&self, key: &[u8], access: Access, buffer: &mut Vec<u8>) -> bool {
+    fn read_into_slowly(&self, key: Name<'_>, access: Access, buffer: &mut Vec<u8>) -> bool {
         buffer.clear();
         self.lend_slowly(key, access, |entry| {
             entry.map(|entry| buffer.extend_from_slice(entry.value())).is_some()
@@ -208,7 +208,7 @@ impl Engine {
         let mut value = Vec::new();
         let is_found = self.try_read_into(key, access, &mut value, true);
         is_found
-            .unwrap_or_else(|_| self.read_into_slowly(key.bytes, access, &mut value))
+            .unwrap_or_else(|_| self.read_into_slowly(key.name(), access, &mut value))
             .then_some(value)
     }
 
@@ -216,8 +216,9 @@ impl Engine {
     pub(crate) fn peek_header(&self, key: Key<'_>) -> Option<Header> {
         reentry::check(self);
         let located = self.locate_with_retries(key);
-        let header = located
-            .and_then(|at| self.finish(at, key, Access::Peek, |_, head| Some(head.unpack())));
+        let header = located.and_then(|at| {
+            self.finish(at, key, Access::Peek, |_, head| Some(head.unpack(key.namespace)))
+        });
         header.unwrap_or_else(|_| Some(self.find_locked(key, Access::Peek).1?.header()))
     }
 
@@ -245,8 +246,8 @@ impl Engine {
         let mut buffer = [const { MaybeUninit::uninit() }; LONGEST_COPY];
         match self.try_copy(located.ok_or(Failure::Conflict), key, access, &mut buffer) {
             Ok(entry) => reentry::guard(self, || look(entry)),
-            Err(Failure::NeedsLock) => self.lend_locked(key.bytes, access, look),
-            Err(Failure::Conflict) => self.lend_slowly(key.bytes, access, look),
+            Err(Failure::NeedsLock) => self.lend_locked(key.name(), access, look),
+            Err(Failure::Conflict) => self.lend_slowly(key.name(), access, look),
         }
     }
 
@@ -266,7 +267,7 @@ impl Engine {
             move |window, header| {
                 let (offset, len) = header.value();
                 let value = window.copy_to(offset, buffer.get_mut(..len)?);
-                Some(EntryView::of_copy(&self.env, key.bytes, value, header.unpack()))
+                Some(EntryView::of_copy(&self.env, key.bytes, value, header.unpack(key.namespace)))
             },
         )
     }
@@ -274,7 +275,7 @@ impl Engine {
     #[cold]
     fn lend_slowly<R>(
         &self,
-        key: &[u8],
+        key: Name<'_>,
         access: Access,
         look: impl FnOnce(Option<EntryView<'_>>) -> R,
     ) -> R {
@@ -287,7 +288,7 @@ impl Engine {
                 Err(Failure::Conflict) => {}
             }
         }
-        self.lend_locked(key.bytes, access, look)
+        self.lend_locked(key.name(), access, look)
     }
 
     #[inline(always)]
@@ -305,7 +306,7 @@ impl Engine {
     #[inline(never)]
     pub(crate) fn lend_locked<R>(
         &self,
-        key: &[u8],
+        key: Name<'_>,
         access: Access,
         look: impl FnOnce(Option<EntryView<'_>>) -> R,
     ) -> R {

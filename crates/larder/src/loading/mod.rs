@@ -22,7 +22,7 @@ impl Drop for Leader<'_> {
     fn drop(&mut self) {
         let engine = &*self.cache.engine;
         let at = engine.shard_of(self.key.hash);
-        engine.lock(at).end_load(self.key.bytes, &self.flight);
+        engine.lock(at).end_load(self.key.name(), &self.flight);
         self.flight.land(self.outcome.take());
     }
 }
@@ -98,7 +98,7 @@ impl Cache {
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<Vec<u8>, E> {
         let engine = &*self.engine;
-        let key = engine.key(key);
+        let key = self.key(key);
         let mut leader = loop {
             let joined = {
                 let mut shard = engine.lock(engine.shard_of(key.hash));
@@ -109,7 +109,7 @@ impl Cache {
                         continue;
                     }
                     Some(found) => Err(EntryView::new(&engine.env, &shard, found).value().to_vec()),
-                    None => Ok(shard.join_load(key.bytes)),
+                    None => Ok(shard.join_load(key.name())),
                 }
             };
             let flight = match joined {
@@ -128,13 +128,13 @@ impl Cache {
         }
         let value: Vec<u8> = load.await?.into();
         let stored = self.retrying(key, value.len(), |entry| {
-            let is_current = entry.shard().is_loading(key.bytes, &leader.flight);
+            let is_current = entry.shard().is_loading(key.name(), &leader.flight);
             if is_current { entry.set(&value, expiry) } else { Ok(()) }
         });
         if let Err(error) = stored {
             log::warn!("a loaded value was not stored: {error}");
         }
-        engine.lock(engine.shard_of(key.hash)).end_load(key.bytes, &leader.flight);
+        engine.lock(engine.shard_of(key.hash)).end_load(key.name(), &leader.flight);
         // No one can join now, and the value is copied only for those who have.
         let has_waiters = Arc::strong_count(&leader.flight) > 1;
         leader.outcome = has_waiters.then(|| value.as_slice().into());

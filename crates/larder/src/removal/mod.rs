@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 pub(crate) use deferral::{Deferral, defer};
 
+use crate::shard::Attributes;
 use crate::shard::metadata::{Metadata, Usage};
 use crate::time::Calendar;
 
@@ -40,6 +41,10 @@ pub struct Removal<'a> {
     pub value: &'a [u8],
     /// Why it left.
     pub cause: Cause,
+    /// Its [namespace](crate::Cache::namespace).
+    pub namespace: u8,
+    /// Its [kind](crate::Entry::set_with_kind).
+    pub kind: u8,
     /// How it was used, if the cache keeps [metadata](crate::Builder::metadata).
     pub metadata: Option<Metadata>,
 }
@@ -72,10 +77,18 @@ impl Causes {
 
 impl Listener {
     /// A panic must not cost other entries their events, nor end the sweeper.
-    pub(crate) fn tell(&self, key: &[u8], stored: &[u8], cause: Cause, calendar: Option<Calendar>) {
+    pub(crate) fn tell(
+        &self,
+        attributes: Attributes,
+        key: &[u8],
+        stored: &[u8],
+        cause: Cause,
+        calendar: Option<Calendar>,
+    ) {
         let metadata = calendar.map(|calendar| Metadata::new(Usage::read(stored), calendar));
         let value = &stored[metadata.map_or(0, |_| Usage::SIZE)..];
-        let removal = Removal { key, value, cause, metadata };
+        let (namespace, kind) = (attributes.namespace(), attributes.kind());
+        let removal = Removal { key, value, cause, namespace, kind, metadata };
         let call = AssertUnwindSafe(|| (self.call)(removal));
         if self.causes.has(removal.cause) && catch_unwind(call).is_err() {
             log::error!("the removal listener panicked");
@@ -87,15 +100,15 @@ impl Listener {
 pub(crate) struct Batch {
     bytes: Vec<u8>,
     /// Where each value lies in `bytes`. Its key lies just before.
-    removals: Vec<(Range<usize>, Cause)>,
+    removals: Vec<(Range<usize>, Attributes, Cause)>,
 }
 
 impl Batch {
-    pub(crate) fn push(&mut self, key: &[u8], value: &[u8], cause: Cause) {
+    pub(crate) fn push(&mut self, attributes: Attributes, key: &[u8], value: &[u8], cause: Cause) {
         self.bytes.extend_from_slice(key);
         let start = self.bytes.len();
         self.bytes.extend_from_slice(value);
-        self.removals.push((start..self.bytes.len(), cause));
+        self.removals.push((start..self.bytes.len(), attributes, cause));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -105,9 +118,9 @@ impl Batch {
     /// There is a calendar if each value begins with a record of its use.
     pub(crate) fn tell(self, listener: &Listener, calendar: Option<Calendar>) {
         let mut start = 0;
-        for (value, cause) in self.removals {
+        for (value, attributes, cause) in self.removals {
             let key = &self.bytes[std::mem::replace(&mut start, value.end)..value.start];
-            listener.tell(key, &self.bytes[value], cause, calendar);
+            listener.tell(attributes, key, &self.bytes[value], cause, calendar);
         }
     }
 }

@@ -4,6 +4,7 @@
 //! Each of the three parts keeps its own state and invariants. The shard keeps them in step: every
 //! entry in the log has exactly one slot in the index.
 
+mod census;
 mod edit;
 mod index;
 mod log;
@@ -18,9 +19,12 @@ mod write;
 use std::mem::offset_of;
 use std::sync::Arc;
 
+use census::{Census, Count};
 use index::{Index, Position};
 pub(crate) use index::{IndexView, Probe, Slot};
-pub(crate) use log::header::{Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader};
+pub(crate) use log::header::{
+    Attributes, Header, MAX_KEY_LEN, MAX_KIND, MAX_VALUE_LEN, PlainHeader,
+};
 use log::{Location, Log, header};
 pub(crate) use log::{Queue, SlabView, Stamp, Thoroughness, Urgency};
 use metadata::Usage;
@@ -29,7 +33,7 @@ pub use policy::Eviction;
 use policy::Policy;
 pub(crate) use policy::PolicyView;
 pub(crate) use reclaim::{Cutoff, EvictionOrder, Work};
-pub(crate) use scan::{Rank, scan};
+pub(crate) use scan::{Rank, Scope, scan};
 pub(crate) use write::Record;
 
 use crate::hash::{Hash, Key, KeyHasher};
@@ -94,6 +98,7 @@ pub(crate) struct Shard {
     index: Index,
     counters: Counters,
     observers: Observers,
+    census: Census,
 }
 
 /// An entry that a search found. Good until the shard next changes.
@@ -164,11 +169,26 @@ impl Shard {
             index: Index::new(&env.pool, number as f32 / env.shards as f32),
             counters: Counters::default(),
             observers,
+            census: Census::new(&env.pool),
         }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.entries
+    }
+
+    pub(crate) fn count(&self, namespace: u8) -> Count {
+        self.census.count(namespace, Count { entries: self.entries, expiring: self.expiring })
+    }
+
+    /// No namespace from this number on has an entry.
+    pub(crate) fn namespaces(&self) -> usize {
+        self.census.namespaces()
+    }
+
+    /// Whether any entry has a namespace or a kind.
+    pub(crate) fn has_attributes(&self) -> bool {
+        self.census.has_attributes()
     }
 
     /// Bytes of entries, as the promises count them.
@@ -179,7 +199,7 @@ impl Shard {
 
     /// All that it takes from the pool.
     pub(crate) fn footprint(&self) -> usize {
-        self.log.footprint() + self.index.bytes() + self.policy.bytes()
+        self.log.footprint() + self.index.bytes() + self.policy.bytes() + self.census.bytes()
     }
 
     #[inline(always)]
@@ -212,6 +232,13 @@ impl Shard {
         self.expiring -= usize::from(old != Moment::NEVER);
     }
 
+    #[inline(always)]
+    fn count_change(&mut self, old: Header, new: Header) {
+        self.count_deadline(old.deadline, new.deadline);
+        self.census.add(old, -1);
+        self.census.add(new, 1);
+    }
+
     /// The entry for `key`, whether it has expired or not.
     #[inline(always)]
     pub(crate) fn find_any(&self, env: &Env, key: Key<'_>) -> Option<Found> {
@@ -240,7 +267,9 @@ impl Shard {
         let at = self.log.locate(position.slot.address());
         let bytes = self.log.bytes(at);
         let header = Header::read(bytes);
-        if header::same_key(&bytes[header.key()], key.bytes) {
+        if header::same_key(&bytes[header.key()], key.bytes)
+            && header.attributes().namespace() == key.namespace
+        {
             return Some(Found { position, at, header });
         }
         self.counters.tag_collisions.update(|count| count + 1);
@@ -309,6 +338,20 @@ impl Shard {
         self.log.bytes(found.at)
     }
 
+    /// `hash` is the key's.
+    #[inline(always)]
+    fn key_of(&self, found: Found, hash: Hash) -> Key<'_> {
+        let name = found.header.name(self.entry(found));
+        Key { bytes: name.bytes, namespace: name.namespace, hash }
+    }
+
+    /// The hash of the entry at `address`.
+    #[inline(always)]
+    fn hash_at(log: &Log, env: &Env, address: Address) -> Hash {
+        let bytes = log.bytes(log.locate(address));
+        env.hasher.key(Header::read(bytes).name(bytes)).hash
+    }
+
     #[inline(always)]
     fn usage_len(&self) -> usize {
         usize::from(self.keeps_usage) * Usage::SIZE
@@ -326,12 +369,14 @@ impl Shard {
         match cause {
             Cause::Expired => self.counters.expirations += 1,
             Cause::Evicted => self.counters.evictions += 1,
+            Cause::Cleared => self.counters.cleared += 1,
             _ => self.counters.remove_hits += 1,
         }
         if self.is_observed {
             self.note_departure(found.at, cause);
         }
         self.count_deadline(found.deadline(), Moment::NEVER);
+        self.census.add(found.header, -1);
         let is_seen = self.index.remove(found.position);
         self.entries -= 1;
         if !is_seen || self.index.needs_resize(self.entries) {
@@ -340,10 +385,11 @@ impl Shard {
         }
     }
 
-    /// Empties the shard, and returns its contents to be dropped outside the lock.
-    pub(crate) fn take_all(&mut self, env: &Env, number: usize) -> Self {
+    /// Empties the shard, and returns its contents to be dropped outside the lock. The loads of
+    /// `scope` are cancelled.
+    pub(crate) fn take_all(&mut self, env: &Env, number: usize, scope: Scope) -> Self {
         let mut empty = Self::new(env, number);
-        self.hand_over_observers(&mut empty, env);
+        self.hand_over_observers(&mut empty, env, scope);
         (empty.writes, empty.overwrites) = (self.writes, self.overwrites);
         empty.counters = std::mem::take(&mut self.counters);
         empty.counters.cleared += self.entries as u64;
@@ -420,13 +466,18 @@ impl Shard {
     pub(crate) fn validate(&self, env: &Env) {
         self.log.validate();
         let (mut entries, mut expiring, mut slots) = (0, 0, 0);
+        let mut counts = std::collections::BTreeMap::<u8, Count>::new();
         for (at, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
-            self.found(env.hasher.key(&bytes[header.key()]).hash, at, header);
+            self.found(env.hasher.key(header.name(bytes)).hash, at, header);
+            let count = counts.entry(header.attributes().namespace()).or_default();
+            count.entries += 1;
+            count.expiring += usize::from(header.deadline != Moment::NEVER);
             entries += 1;
             expiring += usize::from(header.deadline != Moment::NEVER);
         }
         self.index.within(Hash(0)..=Hash(u64::MAX), |_| slots += 1);
         assert_eq!((entries, slots, expiring), (self.entries, self.entries, self.expiring));
+        assert!(counts.iter().all(|(&namespace, &count)| self.count(namespace) == count));
         let counted = &self.counters;
         let left = counted.evictions + counted.expirations + counted.remove_hits + counted.cleared;
         assert_eq!(self.writes - self.overwrites, entries as u64 + left);

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Env, Header, Location, Shard};
+use smallvec::SmallVec;
+
+use super::{Env, Header, Location, Scope, Shard};
+use crate::hash::Name;
 use crate::loading::flight::Flight;
 use crate::removal::{Batch, Cause, Causes};
 
@@ -24,6 +27,17 @@ struct Lists {
     /// A write or removal forgets the key's load, whose result is then not stored.
     loads: HashMap<Box<[u8]>, Arc<Flight>>,
     departed: Batch,
+}
+
+/// What the lists know a key by: its namespace, and then its bytes.
+fn id(key: Name<'_>) -> SmallVec<[u8; 128]> {
+    let mut id = SmallVec::from_slice(&[key.namespace]);
+    id.extend_from_slice(key.bytes);
+    id
+}
+
+fn name(id: &[u8]) -> Name<'_> {
+    Name { bytes: &id[1..], namespace: id[0] }
 }
 
 impl Observers {
@@ -45,12 +59,18 @@ impl Observers {
         self.lists.get_or_insert_default()
     }
 
-    fn note_change(&mut self, key: &[u8]) {
-        let Some(lists) = &mut self.lists else { return };
-        if let Some(changed) = lists.watches.remove(key) {
+    fn note_change(&mut self, key: Name<'_>) {
+        let Some(lists) = self
+            .lists
+            .as_mut()
+            .filter(|lists| !lists.watches.is_empty() || !lists.loads.is_empty())
+        else {
+            return;
+        };
+        if let Some(changed) = lists.watches.remove(&*id(key)) {
             changed.store(true, Relaxed);
         }
-        lists.loads.remove(key);
+        lists.loads.remove(&*id(key));
     }
 }
 
@@ -60,44 +80,52 @@ impl Shard {
     pub(super) fn note_departure(&mut self, at: Location, cause: Cause) {
         let bytes = self.log.bytes(at);
         let header = Header::read(bytes);
-        let (key, value) = (&bytes[header.key()], &bytes[header.value()]);
+        let (key, value) = (header.name(bytes), &bytes[header.value()]);
         self.observers.note_change(key);
         if self.observers.hears(cause) {
-            self.observers.lists().departed.push(key, value, cause);
+            self.observers.lists().departed.push(header.attributes(), key.bytes, value, cause);
         }
         self.review_observers();
     }
 
     #[cold]
-    pub(super) fn note_change(&mut self, key: &[u8]) {
+    pub(super) fn note_change(&mut self, key: Name<'_>) {
         self.observers.note_change(key);
         self.review_observers();
     }
 
     /// A removal that found nothing changes nothing, but a load that began before it is stale.
-    pub(crate) fn note_missed_removal(&mut self, key: &[u8]) {
+    pub(crate) fn note_missed_removal(&mut self, key: Name<'_>) {
         self.counters.remove_misses += 1;
         if self.is_observed
             && let Some(lists) = &mut self.observers.lists
         {
-            lists.loads.remove(key);
+            lists.loads.remove(&*id(key));
             self.review_observers();
         }
     }
 
     /// Hands the observers to the empty shard that takes this one's place.
-    pub(super) fn hand_over_observers(&mut self, empty: &mut Self, env: &Env) {
+    pub(super) fn hand_over_observers(&mut self, empty: &mut Self, env: &Env, scope: Scope) {
         let Some(lists) = &self.observers.lists else { return };
         // The hasher runs first, since it may panic.
         let watched = lists.watches.keys();
         let cleared: Vec<_> = watched
-            .filter(|key| self.find_any(env, env.hasher.key(key)).is_some())
+            .filter(|key| self.find_any(env, env.hasher.key(name(key))).is_some())
             .cloned()
             .collect();
-        cleared.iter().for_each(|key| self.observers.note_change(key));
-        self.observers.lists().loads.clear();
+        cleared.iter().for_each(|key| self.observers.note_change(name(key)));
+        self.cancel_loads(scope);
         empty.observers.lists = self.observers.lists.take();
         empty.review_observers();
+    }
+
+    pub(crate) fn cancel_loads(&mut self, scope: Scope) {
+        if let Some(lists) = &mut self.observers.lists {
+            lists
+                .loads
+                .retain(|id, _| scope.is_some_and(|namespace| name(id).namespace != namespace));
+        }
     }
 
     fn review_observers(&mut self) {
@@ -126,40 +154,40 @@ impl Shard {
         std::mem::take(&mut self.observers.lists().departed)
     }
 
-    pub(crate) fn watch(&mut self, key: &[u8]) -> Arc<AtomicBool> {
+    pub(crate) fn watch(&mut self, key: Name<'_>) -> Arc<AtomicBool> {
         self.is_observed = true;
-        Arc::clone(self.observers.lists().watches.entry(key.into()).or_default())
+        Arc::clone(self.observers.lists().watches.entry(id(key)[..].into()).or_default())
     }
 
     /// Takes the flag, so that the count of its holders changes only under the lock.
-    pub(crate) fn unwatch(&mut self, key: &[u8], changed: Arc<AtomicBool>) {
+    pub(crate) fn unwatch(&mut self, key: Name<'_>, changed: Arc<AtomicBool>) {
         drop(changed);
         let watches = &mut self.observers.lists().watches;
-        if watches.get(key).is_some_and(|flag| Arc::strong_count(flag) == 1) {
-            watches.remove(key);
+        if watches.get(&*id(key)).is_some_and(|flag| Arc::strong_count(flag) == 1) {
+            watches.remove(&*id(key));
             self.review_observers();
         }
     }
 
     /// The key's load, and whether the caller has just started it.
-    pub(crate) fn join_load(&mut self, key: &[u8]) -> (Arc<Flight>, bool) {
+    pub(crate) fn join_load(&mut self, key: Name<'_>) -> (Arc<Flight>, bool) {
         let loads = &mut self.observers.lists().loads;
-        if let Some(flight) = loads.get(key) {
+        if let Some(flight) = loads.get(&*id(key)) {
             return (Arc::clone(flight), false);
         }
         self.is_observed = true;
-        (Arc::clone(loads.entry(key.into()).or_default()), true)
+        (Arc::clone(loads.entry(id(key)[..].into()).or_default()), true)
     }
 
     /// Whether nothing has written, removed or cleared the key since `flight` began.
-    pub(crate) fn is_loading(&self, key: &[u8], flight: &Arc<Flight>) -> bool {
-        let current = self.observers.lists.as_ref().and_then(|lists| lists.loads.get(key));
+    pub(crate) fn is_loading(&self, key: Name<'_>, flight: &Arc<Flight>) -> bool {
+        let current = self.observers.lists.as_ref().and_then(|lists| lists.loads.get(&*id(key)));
         current.is_some_and(|current| Arc::ptr_eq(current, flight))
     }
 
-    pub(crate) fn end_load(&mut self, key: &[u8], flight: &Arc<Flight>) {
+    pub(crate) fn end_load(&mut self, key: Name<'_>, flight: &Arc<Flight>) {
         if self.is_loading(key, flight) {
-            self.observers.lists().loads.remove(key);
+            self.observers.lists().loads.remove(&*id(key));
             self.review_observers();
         }
     }

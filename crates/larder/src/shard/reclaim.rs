@@ -95,11 +95,7 @@ impl Shard {
         let start = self.log.address(Location { offset: 0, ..from });
         for &picked in batch {
             let found = self.picked(from, start, picked);
-            if !env.hasher.is_among(
-                || &self.entry(found)[found.header.key()],
-                picked.home.hash,
-                cutoff.spared,
-            ) {
+            if !env.hasher.is_among(|| self.key_of(found, picked.home.hash), cutoff.spared) {
                 self.remove(found, Cause::Expired);
             }
         }
@@ -201,20 +197,19 @@ impl Shard {
         for &picked in batch {
             let (found, hash) = (self.picked(from, start, picked), picked.home.hash);
             let (size, uses) = (found.header.size(), found.position.slot.uses());
-            let key = || &self.entry(found)[found.header.key()];
-            let verdict = if found.deadline() <= cutoff.now
-                && !env.hasher.is_among(key, hash, cutoff.spared)
-            {
-                expired_bytes += size + INDEX_BYTES;
-                Err(Cause::Expired)
-            } else if order.is_none_or(|order| env.hasher.is_among(key, hash, order.pinned)) {
-                passed += 1;
-                Ok(uses)
-            } else {
-                let random = || hash::spread(hash.0 ^ self.log.clock.0) as u32;
-                let uses = heeds_uses.then(|| policy::pay(uses, queue, size, mean, random));
-                uses.flatten().ok_or(Cause::Evicted)
-            };
+            let key = || self.key_of(found, hash);
+            let verdict =
+                if found.deadline() <= cutoff.now && !env.hasher.is_among(key, cutoff.spared) {
+                    expired_bytes += size + INDEX_BYTES;
+                    Err(Cause::Expired)
+                } else if order.is_none_or(|order| env.hasher.is_among(key, order.pinned)) {
+                    passed += 1;
+                    Ok(uses)
+                } else {
+                    let random = || hash::spread(hash.0 ^ self.log.clock.0) as u32;
+                    let uses = heeds_uses.then(|| policy::pay(uses, queue, size, mean, random));
+                    uses.flatten().ok_or(Cause::Evicted)
+                };
             match verdict {
                 Ok(uses) => {
                     let to = self.log.keep(found.at, size, found.deadline());
@@ -255,7 +250,7 @@ impl Shard {
             cpu::prefetch(bytes.as_ptr().wrapping_add(8 * header.size()));
             let pick = pick(header);
             if pick != Pick::Skip {
-                let home = self.index.home(env.hasher.key(&bytes[header.key()]).hash);
+                let home = self.index.home(env.hasher.key(header.name(bytes)).hash);
                 self.index.prefetch(home);
                 self.policy.prefetch(home.hash);
                 batch[count] = Picked { offset: at.offset, home };

@@ -14,6 +14,9 @@ const MOST: usize = 512;
 /// The most index lines that it reads, however empty they are.
 const MOST_LINES: u64 = 512;
 
+/// A namespace, or `None` for all.
+pub(crate) type Scope = Option<u8>;
+
 /// The top half of a hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank(pub u64);
@@ -28,15 +31,19 @@ impl Rank {
 
 /// Visits the live ones of up to about `wanted` entries from rank `from` on, or fewer if `visit`
 /// breaks. It may remove the entry it is given. Returns the rank to go on from, and how many
-/// entries were passed.
+/// entries were passed. One outside `scope` is not visited, and counts for little.
 pub(crate) fn scan<S: Deref<Target = Shard>>(
     shard: &mut S,
     env: &Env,
+    scope: Scope,
     from: Rank,
     wanted: usize,
     mut visit: impl FnMut(&mut S, Found) -> ControlFlow<()>,
 ) -> (Rank, usize) {
-    let (entries, end) = shard.run_from(env, from, wanted.min(MOST));
+    let Some(sparseness) = shard.len().checked_div(shard.len_of(scope)) else {
+        return (Rank::END, 0);
+    };
+    let (entries, end) = shard.run_from(env, from, wanted.saturating_mul(sparseness).min(MOST));
     let (mut passed, mut is_enough) = (0, false);
     // A cursor cannot point between two entries of one rank.
     for group in entries.chunk_by(|a, b| Rank::of(a.0) == Rank::of(b.0)) {
@@ -46,17 +53,41 @@ pub(crate) fn scan<S: Deref<Target = Shard>>(
         for &(hash, address) in group {
             let at = shard.log.locate(address);
             let header = Header::read(shard.log.bytes(at));
+            if scope.is_some_and(|namespace| namespace != header.attributes().namespace()) {
+                continue;
+            }
+            passed += 1;
             if !env.time.has_reached(header.deadline) {
                 let found = shard.found(hash, at, header);
                 is_enough |= visit(shard, found).is_break();
             }
         }
-        passed += group.len();
     }
-    (end, passed)
+    (end, passed.max(entries.len() / 256))
 }
 
 impl Shard {
+    pub(crate) fn len_of(&self, scope: Scope) -> usize {
+        scope.map_or(self.entries, |namespace| self.count(namespace).entries)
+    }
+
+    /// Removes a namespace's entries among a few from rank `from` on. Returns the rank to go on from.
+    pub(crate) fn clear_some(&mut self, env: &Env, namespace: u8, from: Rank) -> Rank {
+        if self.count(namespace).entries == 0 {
+            return Rank::END;
+        }
+        let ((entries, end), now) = (self.run_from(env, from, MOST), self.now(env));
+        for (hash, address) in entries {
+            let at = self.log.locate(address);
+            let header = Header::read(self.log.bytes(at));
+            if header.attributes().namespace() == namespace {
+                let cause = if header.deadline <= now { Cause::Expired } else { Cause::Cleared };
+                self.remove(self.found(hash, at, header), cause);
+            }
+        }
+        end
+    }
+
     /// All entries from rank `from` up to the rank returned, in order. There are about `wanted`.
     fn run_from(&self, env: &Env, from: Rank, wanted: usize) -> (Vec<(Hash, Address)>, Rank) {
         if self.entries == 0 {
@@ -73,8 +104,7 @@ impl Shard {
         });
         // The index knows too few bits of each hash to rank it.
         for (hash, address) in &mut entries {
-            let bytes = self.log.bytes(self.log.locate(*address));
-            *hash = env.hasher.key(&bytes[Header::read(bytes).key()]).hash;
+            *hash = Self::hash_at(&self.log, env, *address);
         }
         entries.retain(|(hash, _)| hashes.contains(hash));
         entries.sort_unstable();
@@ -90,7 +120,13 @@ impl Shard {
     ) {
         for (_, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
             let cause = if header.deadline <= now { Cause::Expired } else { Cause::Cleared };
-            listener.tell(&bytes[header.key()], &bytes[header.value()], cause, calendar);
+            listener.tell(
+                header.attributes(),
+                &bytes[header.key()],
+                &bytes[header.value()],
+                cause,
+                calendar,
+            );
         }
     }
 }

@@ -30,10 +30,7 @@ impl Shard {
     #[cold]
     pub(super) fn resize_index(&mut self, env: &Env, entries: usize) -> Result<(), Refusal> {
         (self.has_news, self.needs_upkeep) = (true, true);
-        self.index.resize(entries, |address| {
-            let bytes = self.log.bytes(self.log.locate(address));
-            env.hasher.key(&bytes[Header::read(bytes).key()]).hash
-        })
+        self.index.resize(entries, |address| Self::hash_at(&self.log, env, address))
     }
 
     /// Takes a step towards an index, ghosts and records that suit the number of entries. Returns
@@ -160,7 +157,7 @@ impl Shard {
         }
         let Some(segment) = self.log.next_misplaced() else { return Some(Work::STEP) };
         let hash = |(at, header, bytes): (super::Location, Header, &[u8])| {
-            (at.offset, env.hasher.key(&bytes[header.key()]).hash)
+            (at.offset, env.hasher.key(header.name(bytes)).hash)
         };
         let entries: Vec<_> = self.log.entries(segment, 0).map(hash).collect();
         entries.iter().for_each(|&(_, hash)| self.index.prefetch(self.index.home(hash)));

@@ -6,8 +6,8 @@ use super::index::{Home, Position, Slot};
 use super::log::{Allocation, Location};
 use super::metadata::Usage;
 use super::policy::Uses;
-use super::{Env, Found, Header, PlainHeader, Queue, Shard};
-use crate::hash::Key;
+use super::{Attributes, Env, Found, Header, PlainHeader, Queue, Shard};
+use crate::hash::{Key, Name};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
 use crate::time::Moment;
@@ -17,6 +17,7 @@ use crate::time::Moment;
 pub(crate) struct Record<'a> {
     pub key: Key<'a>,
     pub value: &'a [u8],
+    pub kind: u8,
     pub deadline: Moment,
 }
 
@@ -33,7 +34,8 @@ impl Shard {
     ) -> Result<(), Refusal> {
         let home = self.index.home(record.key.hash);
         let header = PlainHeader::new(record.key.bytes.len(), record.value.len(), record.deadline);
-        let is_done = match (self.index.first(home), header.filter(|_| !self.is_observed)) {
+        let is_plain = !self.is_observed && record.key.namespace == 0 && record.kind == 0;
+        let is_done = match (self.index.first(home), header.filter(|_| is_plain)) {
             (None, Some(header)) => self.insert_plain(record, header, home),
             (Some(position), Some(header)) => {
                 self.overwrite(env, record, header, position, now).is_some()
@@ -46,7 +48,7 @@ impl Shard {
     /// Stores a key that the table does not have, if the index and the tail have room for it.
     #[inline(always)]
     fn insert_plain(&mut self, record: &Record<'_>, header: PlainHeader, home: Home) -> bool {
-        let size = header.unpack().size();
+        let size = header.unpack(0).size();
         let has_room =
             self.log.has_room(Queue::Small, size) && !self.index.is_crowded(self.entries);
         if !has_room || !self.index.is_complete() || self.policy.has_ghost(home.hash) {
@@ -97,7 +99,7 @@ impl Shard {
         window.prefetch_entry();
 
         let at = self.log.locate_with(regions, address);
-        let old = PlainHeader::of_entry(window, record.key.bytes)?;
+        let old = PlainHeader::of_entry(window, Name { bytes: record.key.bytes, namespace: 0 })?;
         if !old.outlives(now) || !old.can_become(new) {
             return None;
         }
@@ -147,6 +149,7 @@ impl Shard {
         claim: Claim,
     ) -> Result<(), Refusal> {
         let (hash, (header, usage)) = (record.key.hash, self.header_for(env, record));
+        self.census.prepare(header.attributes())?;
         if self.index.is_crowded(self.entries) {
             self.resize_index(env, self.entries + 1)?;
             self.has_resized = true;
@@ -159,6 +162,7 @@ impl Shard {
         self.policy.note_admitted(admission, header.size());
         let slot = Slot::new(self.log.address(at), admission.uses);
         self.index_new(self.index.home(hash), slot, header.deadline);
+        self.census.add(header, 1);
         self.fill(at, header, record, usage);
         Ok(())
     }
@@ -172,6 +176,7 @@ impl Shard {
         claim: Claim,
     ) -> Result<(), Refusal> {
         let (header, usage) = self.header_for(env, record);
+        self.census.prepare(header.attributes())?;
         let (old_size, size) = (old.header.size(), header.size());
         // Resizing writes over the old value, which a listener must get first, and only if the
         // write is sure to succeed.
@@ -201,7 +206,8 @@ impl Shard {
     fn header_for(&self, env: &Env, record: &Record<'_>) -> (Header, Option<Usage>) {
         let value_len = self.usage_len() + record.value.len();
         let usage = self.keeps_usage.then(|| Usage::new(env.time.now()));
-        (Header::new(record.key.bytes.len(), value_len, record.deadline), usage)
+        let attributes = Attributes::new(record.key.namespace, record.kind);
+        (Header::with(attributes, record.key.bytes.len(), value_len, record.deadline), usage)
     }
 
     /// Writes an entry into the place that was found for it.
@@ -213,7 +219,7 @@ impl Shard {
         extent.write(at.offset + header.size() - record.value.len(), record.value);
         if self.is_observed {
             usage.inspect(|&usage| self.write_usage(at, header, usage));
-            self.note_change(record.key.bytes);
+            self.note_change(record.key.name());
         }
     }
 
@@ -229,7 +235,7 @@ impl Shard {
 
     #[inline(always)]
     fn count_overwrite(&mut self, old: Found, header: Header) {
-        self.count_deadline(old.deadline(), header.deadline);
+        self.count_change(old.header, header);
         self.writes += 1;
         self.overwrites += 1;
     }

@@ -5,7 +5,8 @@ use std::io::{self, Read, Write};
 use super::Error;
 
 const MAGIC: [u8; 8] = *b"\x89LARDER\n";
-pub(super) const VERSION: u32 = 1;
+/// The first version with namespaces and kinds, and the latest.
+pub(super) const VERSION: u32 = 2;
 const HEADER: usize = 24;
 pub(super) const LARGEST_PAYLOAD: usize = 1 << 20;
 
@@ -23,9 +24,9 @@ pub(super) struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    pub(super) fn start(out: W, created: u64) -> io::Result<Self> {
+    pub(super) fn start(out: W, version: u32, created: u64) -> io::Result<Self> {
         let mut writer = Self { out, sum: 0, written: 0 };
-        writer.checked(&[&MAGIC[..], &VERSION.to_le_bytes(), &created.to_le_bytes()].concat())?;
+        writer.checked(&[&MAGIC[..], &version.to_le_bytes(), &created.to_le_bytes()].concat())?;
         Ok(writer)
     }
 
@@ -53,6 +54,7 @@ pub(super) struct Reader<R> {
     /// Where the current block starts.
     start: u64,
     pub read: u64,
+    pub version: u32,
 }
 
 impl<R: Read> Reader<R> {
@@ -72,7 +74,7 @@ impl<R: Read> Reader<R> {
             return Err(Error::Newer { version });
         }
         let created = u64::from(word(16)) << 32 | u64::from(word(12));
-        Ok((Self { input, sum, start: 0, read: HEADER as u64 }, created))
+        Ok((Self { input, sum, start: 0, read: HEADER as u64, version }, created))
     }
 
     /// Reads a block into `payload`, and returns its kind.

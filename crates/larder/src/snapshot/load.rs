@@ -4,6 +4,7 @@ use super::records::{Reader, Record};
 use super::{Error, Loaded, Progress};
 use crate::Cache;
 use crate::engine::{Evictable, Held, Search, demand};
+use crate::hash::Name;
 use crate::memory::{Claim, Refusal};
 use crate::shard;
 use crate::time::Moment;
@@ -51,13 +52,14 @@ impl Cache {
         loaded: &mut Loaded,
     ) -> Result<(), Error> {
         let engine = &*self.engine;
-        let (env, key) = (&engine.env, engine.key(record.key));
+        let (env, key) =
+            (&engine.env, engine.key(Name { bytes: record.key, namespace: record.namespace }));
         let (number, size) = (engine.shard_of(key.hash), key.bytes.len() + record.value.len());
         let attempt = &mut |held: &mut dyn Held, claim| {
             let shard = held.shard(number).expect("it is held");
             let is_absent = shard.find(env, key, shard.now(env)).is_none();
             if is_absent {
-                let entry = shard::Record { key, value: record.value, deadline };
+                let entry = shard::Record { key, value: record.value, kind: record.kind, deadline };
                 shard.restore(env, &entry, record.uses, claim)?;
             }
             Ok(is_absent)

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::{Duration, SystemTime};
 
 use super::{Error, Summary, blocks};
-use crate::shard::MAX_VALUE_LEN;
+use crate::shard::{MAX_KIND, MAX_VALUE_LEN};
 
 /// Whole records.
 pub(super) const ENTRIES: u8 = 1;
@@ -16,6 +16,8 @@ pub(super) const END: u8 = 4;
 
 const USES: u8 = 0b11;
 const EXPIRES: u8 = 0b100;
+/// From version 2 on.
+const HAS_ATTRIBUTES: u8 = 0b1000;
 
 #[derive(Clone, Copy)]
 pub(super) struct Record<'a> {
@@ -27,29 +29,46 @@ pub(super) struct Record<'a> {
     pub deadline: Option<u64>,
     /// From 0, for an entry that was not in use, to 3.
     pub uses: u8,
+    pub namespace: u8,
+    pub kind: u8,
 }
 
 impl<'a> Record<'a> {
+    pub(super) fn has_attributes(&self) -> bool {
+        (self.namespace, self.kind) != (0, 0)
+    }
+
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        out.push(self.uses | if self.deadline.is_some() { EXPIRES } else { 0 });
+        let flag = |flag, is_set| if is_set { flag } else { 0 };
+        out.push(
+            self.uses
+                | flag(EXPIRES, self.deadline.is_some())
+                | flag(HAS_ATTRIBUTES, self.has_attributes()),
+        );
         out.extend_from_slice(&(self.key.len() as u16).to_le_bytes());
         out.extend_from_slice(&(self.value_len as u32).to_le_bytes());
         if let Some(deadline) = self.deadline {
             out.extend_from_slice(&deadline.to_le_bytes());
+        }
+        if self.has_attributes() {
+            out.extend_from_slice(&[self.namespace, self.kind]);
         }
         out.extend_from_slice(self.key);
         out.extend_from_slice(self.value);
     }
 
     /// Reads all but the value.
-    fn read_head(bytes: &mut &'a [u8]) -> Option<Self> {
-        let [flags] = take(bytes).filter(|[flags]| flags & !(USES | EXPIRES) == 0)?;
+    fn read_head(bytes: &mut &'a [u8], version: u32) -> Option<Self> {
+        let known = USES | EXPIRES | if version > 1 { HAS_ATTRIBUTES } else { 0 };
+        let [flags] = take(bytes).filter(|[flags]| flags & !known == 0)?;
         let key_len = u16::from_le_bytes(take(bytes)?).into();
         let value_len = u32::from_le_bytes(take(bytes)?) as usize;
         let deadline =
             if flags & EXPIRES == 0 { None } else { Some(u64::from_le_bytes(take(bytes)?)) };
+        let attributes = if flags & HAS_ATTRIBUTES == 0 { Some([0; 2]) } else { take(bytes) };
+        let [namespace, kind] = attributes.filter(|&[_, kind]| kind <= MAX_KIND)?;
         let key = bytes.split_off(..key_len).filter(|_| value_len <= MAX_VALUE_LEN)?;
-        Some(Self { key, value: &[], value_len, deadline, uses: flags & USES })
+        Some(Self { key, value: &[], value_len, deadline, uses: flags & USES, namespace, kind })
     }
 }
 
@@ -69,7 +88,7 @@ impl<R: Read> Reader<R> {
     pub(super) fn open(input: R, longest: usize) -> Result<Self, Error> {
         let (blocks, created) = blocks::Reader::open(input)?;
         let created = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(created));
-        let summary = Summary::new(blocks::VERSION, created.ok_or(blocks.damaged())?);
+        let summary = Summary::new(blocks.version, created.ok_or(blocks.damaged())?);
         Ok(Self { blocks, payload: Vec::new(), summary, longest })
     }
 
@@ -98,7 +117,7 @@ impl<R: Read> Reader<R> {
         const BATCH: usize = 32;
         let (mut rest, mut batch) = (&self.payload[..], Vec::with_capacity(BATCH));
         while !rest.is_empty() {
-            let head = Record::read_head(&mut rest);
+            let head = Record::read_head(&mut rest, self.blocks.version);
             let record = head
                 .and_then(|head| Some(Record { value: rest.split_off(..head.value_len)?, ..head }));
             let record = record.ok_or_else(|| self.blocks.damaged())?;
@@ -118,7 +137,7 @@ impl<R: Read> Reader<R> {
         visit: &mut impl FnMut(&[Record<'_>]) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut rest = &self.payload[..];
-        let head = Record::read_head(&mut rest).filter(|_| rest.is_empty());
+        let head = Record::read_head(&mut rest, self.blocks.version).filter(|_| rest.is_empty());
         let head = head.ok_or_else(|| self.blocks.damaged())?;
         let (mut value, mut piece, mut left) = (Vec::new(), Vec::new(), head.value_len);
         while left > 0 {

@@ -19,13 +19,15 @@ fn head<'a>(entry: EntryView<'a>, uses: u8, calendar: Calendar) -> Record<'a> {
         value_len: entry.value().len(),
         deadline: entry.deadline().map(|deadline| calendar.unix_millis(deadline)),
         uses,
+        namespace: entry.namespace(),
+        kind: entry.kind(),
     }
 }
 
 /// # Snapshots
 /// See the [`snapshot`](crate::snapshot) module for an example.
 impl Cache {
-    /// Writes a snapshot while other calls go on. It takes about a megabyte of memory, and holds no
+    /// Writes a snapshot of every namespace while other calls go on. It takes about a megabyte of memory, and holds no
     /// lock while it writes.
     ///
     /// Every entry that is unchanged throughout is in it. A key that is written, touched or removed
@@ -38,21 +40,27 @@ impl Cache {
     pub fn save(&self, writer: impl Write) -> Result<Summary, Error> {
         let env = &self.engine.env;
         let created = env.calendar().unix_millis(env.time.now());
-        let mut out = Writer::start(writer, created)?;
+        // The older format, where it will do, lets an earlier release load the snapshot.
+        let has_attributes = (0..env.shards).any(|at| self.engine.lock(at).has_attributes());
+        let version = if has_attributes { blocks::VERSION } else { 1 };
+        let mut out = Writer::start(writer, version, created)?;
         let created = SystemTime::UNIX_EPOCH + Duration::from_millis(created);
-        let (mut summary, mut progress) =
-            (Summary::new(blocks::VERSION, created), Progress::start());
+        let (mut summary, mut progress) = (Summary::new(version, created), Progress::start());
         let (mut cursor, mut block, mut large) = (0, Vec::new(), Vec::new());
         loop {
             let (calendar, mut copied) = (env.calendar(), 0);
-            cursor = self.scan_until(cursor, usize::MAX, |shard, found| {
+            cursor = self.scan_until(None, cursor, usize::MAX, |shard, found| {
                 let entry = EntryView::new(&self.engine.env, shard, found);
                 let record =
                     Record { value: entry.value(), ..head(entry, shard.standing(found), calendar) };
+                if record.has_attributes() && version == 1 {
+                    // It was written during the save.
+                    return ControlFlow::Continue(());
+                }
                 // Only entries that share a hash can come after a break, and overfill the block.
                 if record.value_len > BLOCK || block.len() > LARGEST_PAYLOAD / 2 {
                     copied += BLOCK / 8;
-                    large.push(record.key.to_vec());
+                    large.push((record.namespace, record.key.to_vec()));
                 } else {
                     summary.count(record.key.len(), record.value_len);
                     record.write(&mut block);
@@ -66,8 +74,8 @@ impl Cache {
             if !block.is_empty() {
                 out.block(ENTRIES, &block)?;
             }
-            for key in large.drain(..) {
-                self.save_large(&key, &mut out, &mut block, &mut summary)?;
+            for (namespace, key) in large.drain(..) {
+                self.namespace(namespace).save_large(&key, &mut out, &mut block, &mut summary)?;
             }
             block.clear();
             progress.note("saving", &summary);
@@ -91,10 +99,14 @@ impl Cache {
         let (watch, calendar) = (self.watch(key), self.engine.env.calendar());
         block.clear();
         let len = {
-            let (shard, found) = self.engine.find_locked(self.engine.key(key), Access::Peek);
+            let (shard, found) = self.engine.find_locked(self.key(key), Access::Peek);
             let Some(found) = found else { return Ok(()) };
             let entry = EntryView::new(&self.engine.env, &shard, found);
-            head(entry, shard.standing(found), calendar).write(block);
+            let head = head(entry, shard.standing(found), calendar);
+            if head.has_attributes() && summary.version == 1 {
+                return Ok(());
+            }
+            head.write(block);
             entry.value().len()
         };
         out.block(LARGE, block)?;

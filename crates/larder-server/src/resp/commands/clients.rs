@@ -56,7 +56,7 @@ fn describe(client: &Client, service: &Service) -> String {
         (false, false) => "N",
     };
     format!(
-        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={flags} db=0 sub=0 psub=0 ssub=0 \
+        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={flags} db={} sub=0 psub=0 ssub=0 \
          multi={} qbuf={} qbuf-free={} argv-mem=0 multi-mem={} rbs={output} rbp={output} obl=0 oll=0 \
          omem={} tot-mem={} events={} cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
         client.id,
@@ -66,6 +66,7 @@ fn describe(client: &Client, service: &Service) -> String {
         labels.name,
         client.connected.elapsed().as_secs(),
         clock.delta(now.last_tick, clock.raw()).as_secs(),
+        now.database,
         now.queued.map_or(-1, |count| count as i64),
         now.unread_bytes,
         now.input_capacity - now.unread_bytes,

@@ -22,7 +22,7 @@ pub fn get(call: &mut Call<'_, '_>) -> Outcome {
         ("timeout", setup.resp_idle_timeout.map_or(0, |time| time.as_secs().max(1)).to_string()),
         ("tcp-keepalive", KEEPALIVE.as_secs().to_string()),
         ("port", setup.resp_port.unwrap_or(0).to_string()),
-        ("databases", "1".into()),
+        ("databases", service.databases.len().to_string()),
         ("appendonly", "no".into()),
         (
             "save",

@@ -1,7 +1,10 @@
 use super::clients::checked_name;
 use super::info::{REDIS_VERSION, mode};
-use crate::resp::call::{Call, Outcome, SYNTAX, fail, integer, is, quoted, refuse, wrong_arity};
+use crate::resp::call::{
+    Call, Db, Outcome, SYNTAX, fail, integer, is, quoted, refuse, wrong_arity,
+};
 use crate::resp::session::Session;
+use crate::service::Service;
 use crate::stats::Cause;
 
 pub fn ping(call: &mut Call<'_, '_>) -> Outcome {
@@ -24,9 +27,9 @@ pub fn reset(call: &mut Call<'_, '_>) -> Outcome {
     Ok(call.out.status("RESET"))
 }
 
-pub fn check_database(word: &[u8]) -> Outcome {
+pub fn database(service: &Service, word: &[u8]) -> Outcome<u8> {
     match i32::try_from(integer(word)?) {
-        Ok(0) => Ok(()),
+        Ok(number) if (0..service.databases.len() as i32).contains(&number) => Ok(number as u8),
         Ok(_) => fail("ERR DB index is out of range"),
         Err(_) => fail("ERR value is out of range, value must between -2147483648 and 2147483647"),
     }
@@ -36,7 +39,11 @@ pub fn select(call: &mut Call<'_, '_>) -> Outcome {
     if call.service.cluster.is_some() && integer(&call.args[1])? != 0 {
         return fail("ERR SELECT is not allowed in cluster mode");
     }
-    check_database(&call.args[1]).map(|()| call.out.ok())
+    call.session.database = database(call.service, &call.args[1])?;
+    if let Db::Locked(keys) = &mut call.db {
+        keys.select(call.session.database);
+    }
+    Ok(call.out.ok())
 }
 
 fn log_in(call: &mut Call<'_, '_>, user: &[u8], password: &[u8]) -> Outcome {

@@ -14,7 +14,13 @@ use crate::stats::{Cause, Counter, ERROR_CODES, Measure};
 /// The release whose commands these are. Clients choose features by it.
 pub const REDIS_VERSION: &str = "7.0.15";
 
-type Section = fn(&Service, &larder::Stats) -> String;
+/// Read before the sections are, since inside an EXEC they must come from its locks.
+struct Contents {
+    cache: larder::Stats,
+    databases: Vec<larder::NamespaceStats>,
+}
+
+type Section = fn(&Service, &Contents) -> String;
 
 const SECTIONS: [(&str, Section); 12] = [
     ("Server", server),
@@ -32,7 +38,8 @@ const SECTIONS: [(&str, Section); 12] = [
 ];
 
 pub fn info(call: &mut Call<'_, '_>) -> Outcome {
-    let (args, cache) = (call.args, call.db.stats());
+    let (args, cache) =
+        (call.args, Contents { cache: call.db.stats(), databases: call.db.databases() });
     let is_named = |name| args.from(1).any(|word| is(word, name));
     let is_default = args.len() == 1 || is_named("default");
     let is_wanted = |title| {
@@ -58,7 +65,7 @@ fn size(name: &str, bytes: u64) -> String {
     format!("{name}:{bytes}\r\n{name}_human:{human}\r\n")
 }
 
-fn server(service: &Service, _: &larder::Stats) -> String {
+fn server(service: &Service, _: &Contents) -> String {
     let uptime = service.started.elapsed().unwrap_or_default().as_secs();
     fields! {
         redis_version: REDIS_VERSION,
@@ -75,7 +82,7 @@ fn server(service: &Service, _: &larder::Stats) -> String {
     }
 }
 
-fn clients(service: &Service, _: &larder::Stats) -> String {
+fn clients(service: &Service, _: &Contents) -> String {
     fields! {
         connected_clients: service.stats.open_connections(Resp),
         maxclients: service.setup.max_connections,
@@ -83,7 +90,7 @@ fn clients(service: &Service, _: &larder::Stats) -> String {
     }
 }
 
-fn memory(service: &Service, cache: &larder::Stats) -> String {
+fn memory(service: &Service, Contents { cache, .. }: &Contents) -> String {
     let used = cache.used_bytes as u64;
     let resident = machine::usage().map(|usage| {
         let ratio = usage.resident_bytes as f64 / used.max(1) as f64;
@@ -106,7 +113,7 @@ fn memory(service: &Service, cache: &larder::Stats) -> String {
     .concat()
 }
 
-fn persistence(service: &Service, cache: &larder::Stats) -> String {
+fn persistence(service: &Service, Contents { cache, .. }: &Contents) -> String {
     let saves = service.saves();
     let seconds = |time: Option<Duration>| time.map_or(-1, |time| time.as_secs() as i64);
     fields! {
@@ -122,7 +129,7 @@ fn persistence(service: &Service, cache: &larder::Stats) -> String {
     }
 }
 
-fn stats(service: &Service, cache: &larder::Stats) -> String {
+fn stats(service: &Service, Contents { cache, .. }: &Contents) -> String {
     let (count, rates) = (|counter| service.stats.since_reset(counter), service.stats.rates());
     let before = service.cache_at_reset.lock().unwrap_or_else(PoisonError::into_inner);
     fields! {
@@ -145,7 +152,7 @@ fn stats(service: &Service, cache: &larder::Stats) -> String {
     }
 }
 
-fn cpu(_: &Service, _: &larder::Stats) -> String {
+fn cpu(_: &Service, _: &Contents) -> String {
     machine::usage().map_or_else(String::new, |usage| {
         fields! {
             used_cpu_sys: format_args!("{:.6}", usage.system_time.as_secs_f64()),
@@ -154,7 +161,7 @@ fn cpu(_: &Service, _: &larder::Stats) -> String {
     })
 }
 
-fn commands(service: &Service, _: &larder::Stats) -> String {
+fn commands(service: &Service, _: &Contents) -> String {
     let line = |(id, name)| {
         let measures = [Measure::Calls, Measure::Nanos, Measure::Rejected, Measure::Failed];
         let [calls, nanos, rejected, failed] =
@@ -184,17 +191,20 @@ fn counts(
     counts.filter_map(line).collect()
 }
 
-fn errors(service: &Service, _: &larder::Stats) -> String {
+fn errors(service: &Service, _: &Contents) -> String {
     counts(service, "errorstat", &ERROR_CODES, Counter::Errors)
 }
 
-fn unsupported(service: &Service, _: &larder::Stats) -> String {
+fn unsupported(service: &Service, _: &Contents) -> String {
     counts(service, "unsupportedstat", &service.stats.names.unsupported, Counter::Unsupported)
 }
 
-fn keyspace(_: &Service, cache: &larder::Stats) -> String {
-    match cache.entries {
-        0 => String::new(),
-        keys => fields! { db0: format_args!("keys={keys},expires={},avg_ttl=0", cache.expiring) },
-    }
+fn keyspace(_: &Service, contents: &Contents) -> String {
+    let line = |stats: &larder::NamespaceStats| {
+        format!(
+            "db{}:keys={},expires={},avg_ttl=0\r\n",
+            stats.number, stats.entries, stats.expiring
+        )
+    };
+    contents.databases.iter().map(line).collect()
 }

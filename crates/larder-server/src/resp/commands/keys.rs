@@ -1,9 +1,9 @@
 use larder::{Entry, Expiry};
 use tokio::task::block_in_place;
 
-use super::connection::check_database;
+use super::connection::database;
 use crate::budget::{Buffer, Exhausted};
-use crate::resp::call::{Call, Db, Outcome, SYNTAX, fail, integer, is};
+use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, fail, integer, is};
 use crate::resp::glob;
 
 /// Entries that a scan takes between its looks at the patterns and the reply's size.
@@ -33,30 +33,48 @@ pub fn touch(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn kind(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.status(call.db.peek(&call.args[1], |_| "string").unwrap_or("none")))
+    Ok(call
+        .out
+        .status(call.db.peek(&call.args[1], |entry| Kind::of(entry).name()).unwrap_or("none")))
 }
 
-/// What Redis would call it, for the tools that ask. All strings are stored alike here.
+/// What Redis would call a value of that size, for the tools that ask.
 pub fn encoding(call: &mut Call<'_, '_>) -> Outcome {
-    let name = call.db.peek(&call.args[2], |entry| match entry.value() {
-        value if integer(value).is_ok() => "int",
-        value if value.len() <= 44 => "embstr",
+    let name = call.db.peek(&call.args[2], |entry| match (Kind::of(entry), entry.value()) {
+        (Kind::String, value) if integer(value).is_ok() => "int",
+        (Kind::String, value) if value.len() <= 44 => "embstr",
+        (Kind::Hash | Kind::SortedSet, value) if value.len() <= 4096 => "listpack",
+        (Kind::Hash | Kind::Set, _) => "hashtable",
+        (Kind::SortedSet, _) => "skiplist",
         _ => "raw",
     });
     Ok(call.out.optional(name.map(str::as_bytes)))
 }
 
-/// Copies the first key's entry to the second. `None` if there is none, and false if it stayed.
-fn transfer(call: &mut Call<'_, '_>, replaces: bool, moves: bool) -> Outcome<Option<bool>> {
-    let (from, to, mut value) = (&call.args[1], &call.args[2], Buffer::default());
+/// Copies the first key's entry to a key in a database. `None` if there is none, and false if it
+/// stayed.
+fn transfer(
+    call: &mut Call<'_, '_>,
+    (database, to): (u8, &[u8]),
+    replaces: bool,
+    moves: bool,
+) -> Outcome<Option<bool>> {
+    let (home, from, mut value) = (call.session.database, &call.args[1], Buffer::default());
     call.db.several([from, to], |locked| {
-        let is_blocked = from == to || !replaces && locked.entry(to).peek().is_some();
+        locked.select(database);
+        let is_blocked =
+            (home, from) == (database, to) || !replaces && locked.entry(to).peek().is_some();
+        locked.select(home);
         let mut source = locked.entry(from);
         let Some(found) = source.peek() else { return Ok(None) };
         if !is_blocked {
             value.extend(&call.service.budget, found.value(), 0)?;
-            let expiry = found.expires_at().map_or(Expiry::Never, Expiry::At);
-            locked.entry(to).set(&value, expiry)?;
+            let (kind, expiry) =
+                (found.kind(), found.expires_at().map_or(Expiry::Never, Expiry::At));
+            locked.select(database);
+            let stored = locked.entry(to).set_with_kind(&value, kind, expiry);
+            locked.select(home);
+            stored?;
             if moves {
                 locked.entry(from).remove();
             }
@@ -65,29 +83,47 @@ fn transfer(call: &mut Call<'_, '_>, replaces: bool, moves: bool) -> Outcome<Opt
     })
 }
 
+const SAME_OBJECT: Failure = Failure::fixed("ERR source and destination objects are the same");
+
 pub fn rename(call: &mut Call<'_, '_>) -> Outcome {
-    let replaces = call.name == "rename";
-    let Some(moved) = transfer(call, replaces, true)? else { return fail("ERR no such key") };
+    let (args, replaces) = (call.args, call.name == "rename");
+    let target = (call.session.database, &args[2]);
+    let Some(moved) = transfer(call, target, replaces, true)? else {
+        return fail("ERR no such key");
+    };
     Ok(if replaces { call.out.ok() } else { call.out.integer(moved) })
 }
 
+pub fn move_to_database(call: &mut Call<'_, '_>) -> Outcome {
+    if call.service.cluster.is_some() {
+        return fail("ERR MOVE is not allowed in cluster mode");
+    }
+    let (args, target) = (call.args, database(call.service, &call.args[2])?);
+    if target == call.session.database {
+        return Err(SAME_OBJECT);
+    }
+    let moved = transfer(call, (target, &args[1]), false, true)?;
+    Ok(call.out.integer(moved == Some(true)))
+}
+
 pub fn copy(call: &mut Call<'_, '_>) -> Outcome {
-    let (mut words, mut replaces) = (call.args.from(3), false);
+    let (args, mut target) = (call.args, call.session.database);
+    let (mut words, mut replaces) = (args.from(3), false);
     while let Some(word) = words.next() {
         if is(word, "replace") {
             replaces = true;
         } else {
-            let database = words.next().filter(|_| is(word, "db")).ok_or(SYNTAX)?;
-            if call.service.cluster.is_some() && integer(database)? != 0 {
+            let number = words.next().filter(|_| is(word, "db")).ok_or(SYNTAX)?;
+            if call.service.cluster.is_some() && integer(number)? != 0 {
                 return fail("ERR Copying to another database is not allowed in cluster mode");
             }
-            check_database(database)?;
+            target = database(call.service, number)?;
         }
     }
-    if call.args[1] == call.args[2] {
-        return fail("ERR source and destination objects are the same");
+    if args[1] == args[2] && target == call.session.database {
+        return Err(SAME_OBJECT);
     }
-    let copied = transfer(call, replaces, false)?;
+    let copied = transfer(call, (target, &args[2]), replaces, false)?;
     Ok(call.out.integer(copied == Some(true)))
 }
 
@@ -105,7 +141,8 @@ fn list(
     call: &mut Call<'_, '_>,
     mut cursor: u64,
     count: usize,
-    pattern: Option<&[u8]>,
+    pattern: &[u8],
+    kind: Option<&[u8]>,
 ) -> Outcome<u64> {
     let (start, mut listed) = (call.out.position(), 0);
     let (mut bytes, mut ends) = (Vec::new(), Vec::new());
@@ -113,7 +150,7 @@ fn list(
         let mut copied = Ok(());
         cursor = call.db.scan(cursor, STEP.min(count - done), |entry| {
             copied = copied.clone().and_then(|()| bytes.try_reserve(entry.key().len()));
-            if copied.is_ok() {
+            if copied.is_ok() && kind.is_none_or(|kind| is(kind, Kind::of(entry).name())) {
                 bytes.extend_from_slice(entry.key());
                 ends.push(bytes.len());
             }
@@ -122,10 +159,9 @@ fn list(
         let mut from = 0;
         for key in ends.drain(..).map(|end| &bytes[std::mem::replace(&mut from, end)..end]) {
             // In Redis the empty key matches a lone star, and no other pattern that has one.
-            if pattern.is_some_and(|pattern| {
-                pattern == b"*"
-                    || key.is_empty() == pattern.is_empty() && glob::matches(pattern, key)
-            }) {
+            if pattern == b"*"
+                || key.is_empty() == pattern.is_empty() && glob::matches(pattern, key)
+            {
                 call.out.bulk(key);
                 listed += 1;
             }
@@ -140,8 +176,8 @@ fn list(
 }
 
 pub fn all(call: &mut Call<'_, '_>) -> Outcome {
-    let pattern = call.args.get(1);
-    block_in_place(|| list(call, 0, usize::MAX, pattern)).map(drop)
+    let args = call.args;
+    block_in_place(|| list(call, 0, usize::MAX, &args[1], None)).map(drop)
 }
 
 pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
@@ -153,8 +189,7 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
         None => text.parse(),
     };
     let Ok(cursor) = cursor else { return fail("ERR invalid cursor") };
-    let (mut words, mut count, mut pattern, mut wants_strings) =
-        (call.args.from(2), 10, &b"*"[..], true);
+    let (mut words, mut count, mut pattern, mut kind) = (call.args.from(2), 10, &b"*"[..], None);
     while let Some(word) = words.next() {
         let value = words.next().ok_or(SYNTAX)?;
         if is(word, "count") {
@@ -163,18 +198,19 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
         } else if is(word, "match") {
             pattern = value;
         } else {
-            wants_strings = is(word, "type").then(|| is(value, "string")).ok_or(SYNTAX)?;
+            kind = Some(is(word, "type").then_some(value).ok_or(SYNTAX)?);
         }
     }
     call.out.array(2);
     let start = call.out.position();
-    let mut step = || list(call, cursor, count, wants_strings.then_some(pattern));
+    let mut step = || list(call, cursor, count, pattern, kind);
     let next = if count > 1000 || pattern.len() > 128 { block_in_place(step) } else { step() }?;
     Ok(call.out.insert(start, |out| out.bulk(itoa::Buffer::new().format(next))))
 }
 
 pub fn count(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(call.db.stats().entries))
+    let own = call.db.databases().into_iter().find(|stats| stats.number == call.session.database);
+    Ok(call.out.integer(own.map_or(0, |stats| stats.entries)))
 }
 
 /// ASYNC asks that other clients are not held up, and they never are.
@@ -184,14 +220,16 @@ pub fn flush(call: &mut Call<'_, '_>) -> Outcome {
     {
         return Err(SYNTAX);
     }
-    match &mut call.db {
-        Db::Open(cache) => block_in_place(|| cache.clear()),
-        Db::Locked(all) => all.clear(),
+    match (&mut call.db, call.name == "flushall") {
+        (Db::Open(cache), true) => block_in_place(|| cache.clear_all()),
+        (Db::Open(cache), false) => block_in_place(|| cache.clear()),
+        (Db::Locked(all), true) => all.clear_all(),
+        (Db::Locked(all), false) => all.clear(),
     }
     Ok(call.out.ok())
 }
 
-/// SAMPLES is about nested values, and a string has none to sample.
+/// SAMPLES is for an estimate, and the size is known exactly.
 pub fn memory_usage(call: &mut Call<'_, '_>) -> Outcome {
     let mut words = call.args.from(3);
     while let Some(word) = words.next() {

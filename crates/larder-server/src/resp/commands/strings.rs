@@ -1,9 +1,10 @@
-use larder::{Cache, Error, Expiry};
+use larder::{Cache, EntryView, Error, Expiry};
 
 use super::expiry::{self, Deadline, Unit};
 use crate::budget::Buffer;
 use crate::resp::call::{
-    Call, Db, Failure, Outcome, SYNTAX, TOO_LARGE, fail, integer, is, refuse, wrong_arity,
+    Call, Db, Failure, Kind, Outcome, SYNTAX, TOO_LARGE, WRONG_TYPE, fail, integer, is, refuse,
+    wrong_arity,
 };
 use crate::resp::float;
 use crate::stats::Cause;
@@ -54,11 +55,18 @@ fn fitting(call: &Call<'_, '_>, len: usize) -> Outcome {
     if len > call.service.max_value_len() { Err(TOO_LARGE) } else { Ok(()) }
 }
 
-pub fn get(call: &mut Call<'_, '_>) -> Outcome {
-    if call.db.read(&call.args[1], |value| call.out.bulk(value)).is_none() {
-        call.out.null();
+/// The value, which must be a string if there is one.
+#[inline(always)]
+fn string(entry: Option<EntryView<'_>>) -> Outcome<Option<&[u8]>> {
+    match entry {
+        Some(entry) if Kind::of(entry) != Kind::String => Err(WRONG_TYPE),
+        _ => Ok(entry.map(|entry| entry.value())),
     }
-    Ok(())
+}
+
+pub fn get(call: &mut Call<'_, '_>) -> Outcome {
+    let found = call.db.read(&call.args[1], |entry| Ok(call.out.optional(string(Some(entry))?)));
+    found.unwrap_or_else(|| Ok(call.out.null()))
 }
 
 pub fn get_many(call: &mut Call<'_, '_>) -> Outcome {
@@ -68,7 +76,7 @@ pub fn get_many(call: &mut Call<'_, '_>) -> Outcome {
         cache.prefetch(keys.clone().take(256));
     }
     call.db.several(keys.clone(), |locked| {
-        keys.for_each(|key| call.out.optional(locked.entry(key).get().map(|entry| entry.value())));
+        keys.for_each(|key| call.out.optional(string(locked.entry(key).get()).unwrap_or(None)));
     });
     Ok(())
 }
@@ -108,7 +116,7 @@ fn store(
     call.db.entry(key, |entry| {
         let stores = options.must_exist.is_none_or(|wanted| wanted == entry.peek().is_some());
         match (options.returns_old, stores) {
-            (true, _) => call.out.optional(entry.get().map(|old| old.value())),
+            (true, _) => call.out.optional(string(entry.get())?),
             (false, true) => call.out.ok(),
             (false, false) => call.out.null(),
         }
@@ -152,8 +160,8 @@ pub fn set_many(call: &mut Call<'_, '_>) -> Outcome {
 pub fn get_and_touch(call: &mut Call<'_, '_>) -> Outcome {
     let options = Options::parse(call.args.from(2), false)?;
     call.db.entry(&call.args[1], |entry| {
-        let Some(found) = entry.get() else { return Ok(call.out.null()) };
-        call.out.bulk(found.value());
+        let Some(value) = string(entry.get())? else { return Ok(call.out.null()) };
+        call.out.bulk(value);
         match options.deadline(call.name)? {
             Some(deadline) => deadline.apply(entry).map(drop),
             None if options.has_ttl_word => expiry::remove_deadline(entry).map(drop),
@@ -164,36 +172,37 @@ pub fn get_and_touch(call: &mut Call<'_, '_>) -> Outcome {
 
 pub fn take(call: &mut Call<'_, '_>) -> Outcome {
     call.db.entry(&call.args[1], |entry| {
-        call.out.optional(entry.get().map(|old| old.value()));
+        call.out.optional(string(entry.get())?);
         entry.remove();
-    });
-    Ok(())
+        Ok(())
+    })
 }
 
 pub fn append(call: &mut Call<'_, '_>) -> Outcome {
     let (suffix, limit) = (&call.args[2], call.service.max_value_len());
     let len = call.db.entry(&call.args[1], |entry| {
-        let len = entry.peek().map_or(0, |old| old.value().len()) + suffix.len();
+        let len = string(entry.peek())?.map_or(0, <[u8]>::len) + suffix.len();
         if len > limit { Err(TOO_LARGE) } else { Ok(entry.append(suffix, Expiry::Never)?) }
     })?;
     Ok(call.out.integer(len))
 }
 
 pub fn length(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(call.db.read(&call.args[1], <[u8]>::len).unwrap_or(0)))
+    let len = call.db.read(&call.args[1], |entry| string(Some(entry)).map(|_| entry.value().len()));
+    Ok(call.out.integer(len.unwrap_or(Ok(0))?))
 }
 
 pub fn get_range(call: &mut Call<'_, '_>) -> Outcome {
     let (start, end) = (integer(&call.args[2])?, integer(&call.args[3])?);
-    let reply = |value: &[u8]| {
+    let reply = |entry: EntryView<'_>| {
+        let value = string(Some(entry))?.unwrap_or_default();
         let place = |at: i64| (if at < 0 { at + value.len() as i64 } else { at }).max(0) as usize;
         let part = value.get(place(start)..(place(end) + 1).min(value.len()));
-        call.out.bulk(part.filter(|_| start >= 0 || end >= 0 || start <= end).unwrap_or_default());
+        Ok(call
+            .out
+            .bulk(part.filter(|_| start >= 0 || end >= 0 || start <= end).unwrap_or_default()))
     };
-    if call.db.read(&call.args[1], reply).is_none() {
-        call.out.bulk("");
-    }
-    Ok(())
+    call.db.read(&call.args[1], reply).unwrap_or_else(|| Ok(call.out.bulk("")))
 }
 
 pub fn set_range(call: &mut Call<'_, '_>) -> Outcome {
@@ -203,17 +212,20 @@ pub fn set_range(call: &mut Call<'_, '_>) -> Outcome {
     let (patch, service) = (&call.args[3], call.service);
     let len = call.db.entry(&call.args[1], |entry| {
         let (old, end) =
-            (entry.peek().map_or(&[][..], |old| old.value()), start.saturating_add(patch.len()));
+            (string(entry.peek())?.map(<[u8]>::len), start.saturating_add(patch.len()));
         if patch.is_empty() {
-            return Ok(old.len());
+            return Ok(old.unwrap_or(0));
         } else if end > service.max_value_len() {
             return Err(TOO_LARGE);
+        } else if old.is_none() {
+            let mut value = Buffer::zeroed(&service.budget, end)?;
+            value[start..].copy_from_slice(patch);
+            return Ok(entry.set(&value, Expiry::Never).map(|()| end)?);
+        } else if old < Some(end) {
+            entry.resize(end)?;
         }
-        let mut value = Buffer::zeroed(&service.budget, end.max(old.len()))?;
-        value[..old.len()].copy_from_slice(old);
-        value[start..end].copy_from_slice(patch);
-        entry.set(&value, Expiry::Keep)?;
-        Ok(value.len())
+        entry.edit().into_iter().for_each(|mut value| value.write(start, patch));
+        Ok(old.unwrap_or(0).max(end))
     })?;
     Ok(call.out.integer(len))
 }
@@ -222,16 +234,18 @@ pub fn add(call: &mut Call<'_, '_>) -> Outcome {
     let amount = call.args.get(2).map_or(Ok(1), integer)?;
     let amount = if call.name.starts_with('d') { amount.checked_neg() } else { Some(amount) };
     let Some(amount) = amount else { return fail("ERR decrement would overflow") };
-    Ok(call.out.integer(call.db.entry(&call.args[1], |entry| entry.add(amount, Expiry::Never))?))
+    call.db.entry(&call.args[1], |entry| {
+        string(entry.peek())?;
+        Ok(call.out.integer(entry.add(amount, Expiry::Never)?))
+    })
 }
 
 pub fn add_float(call: &mut Call<'_, '_>) -> Outcome {
     let parse =
         |text: &[u8]| float::parse(text).ok_or(Failure::fixed("ERR value is not a valid float"));
-    let amount = parse(&call.args[2])?;
     call.db.entry(&call.args[1], |entry| {
-        let old = parse(entry.peek().map_or(b"0", |old| old.value()))?;
-        let Some(sum) = float::sum(old, amount) else {
+        let old = parse(string(entry.peek())?.unwrap_or(b"0"))?;
+        let Some(sum) = float::sum(old, parse(&call.args[2])?) else {
             return fail("ERR increment would produce NaN or Infinity");
         };
         entry.set(&sum, Expiry::Keep)?;

@@ -5,6 +5,7 @@ pub mod transaction;
 use std::fmt::Display;
 use std::sync::{Arc, MutexGuard};
 
+use larder::Cache;
 use transaction::Pending;
 
 use super::call::{Args, Call, Db, Failure, Outcome, is};
@@ -28,6 +29,7 @@ pub struct Session {
     pub client: Arc<Client>,
     pub is_authenticated: bool,
     pub is_closing: bool,
+    pub database: u8,
     /// When the running command began. One command's end is taken for the next one's start.
     pub tick: u64,
     /// Whether the running command is short, and another call of it follows at once.
@@ -42,11 +44,18 @@ impl Session {
             client,
             is_authenticated: service.password.is_none(),
             is_closing: false,
+            database: 0,
             tick: service.stats.clock.raw(),
             is_repeated: false,
             last_command: None,
             transaction: Pending::default(),
         }
+    }
+
+    /// The handle for its database.
+    #[inline(always)]
+    pub fn cache<'a>(&self, service: &'a Service) -> &'a Cache {
+        &service.databases[usize::from(self.database)]
     }
 
     /// Answers one command. `found` is what the table made of `args`, unless it refused them.
@@ -62,7 +71,9 @@ impl Session {
         out.begin_reply();
         match found.and_then(|command| self.admit(service, command, args)) {
             Ok(None) => out.status("QUEUED"),
-            Ok(Some(command)) => self.run(command, args, Db::Open(&service.cache), out, service),
+            Ok(Some(command)) => {
+                self.run(command, args, Db::Open(self.cache(service)), out, service)
+            }
             Err(failure) => self.reject(service, out, args, failure),
         }
         if out.take_back_if_overflowed() {
@@ -178,6 +189,7 @@ impl Session {
         *activity = Activity {
             last_command: self.last_command.map(|command| command.name),
             last_tick: self.tick,
+            database: self.database,
             is_resp3: out.is_resp3,
             queued: self.transaction.queued(),
             queued_bytes: self.transaction.held(),

@@ -18,7 +18,7 @@ const WORD_OVERHEAD: usize = 32;
 #[derive(Default)]
 pub struct Pending {
     queue: Option<Queue>,
-    watches: HashMap<Vec<u8>, Watch>,
+    watches: HashMap<(u8, Vec<u8>), Watch>,
     /// The memory of the queue and the watches.
     held: usize,
     lease: Lease,
@@ -105,16 +105,18 @@ pub fn discard(call: &mut Call<'_, '_>) -> Outcome {
 }
 
 pub fn watch(call: &mut Call<'_, '_>) -> Outcome {
+    let (cache, database) = (call.session.cache(call.service), call.session.database);
     let pending = &mut call.session.transaction;
     if pending.queue.is_some() {
         return fail("ERR WATCH inside MULTI is not allowed");
     }
     // A longer key can never have a value, and so never changes.
     for key in call.args.from(1).filter(|key| key.len() <= Cache::MAX_KEY_LEN) {
-        if !pending.watches.contains_key(key) {
+        let id = (database, key.to_vec());
+        if !pending.watches.contains_key(&id) {
             pending.hold(call.service, 3 * key.len() + 256)?;
             pending.watches.try_reserve(1).map_err(|_| NO_BUFFER)?;
-            pending.watches.insert(key.to_vec(), call.service.cache.watch(key));
+            pending.watches.insert(id, cache.watch(key));
         }
     }
     call.out.ok();
@@ -147,6 +149,7 @@ pub fn exec(call: &mut Call<'_, '_>) -> Outcome {
     if let Some(cluster) = &service.cluster {
         cluster::check_keys(cluster, keys())?;
     }
+    let cache = session.cache(service);
     let run = |locked: &mut Transaction<'_>| {
         if watches.values().any(|watch| locked.has_changed(watch)) {
             return out.null_array();
@@ -157,9 +160,9 @@ pub fn exec(call: &mut Call<'_, '_>) -> Outcome {
         }
     };
     if commands().any(|(command, _)| command.flags & WHOLE != 0) {
-        service.cache.transaction_all(run);
+        cache.transaction_all(run);
     } else {
-        service.cache.transaction(keys().chain(watches.values().map(Watch::key)), run);
+        cache.transaction(keys().chain(watches.values().map(Watch::key)), run);
     }
     Ok(())
 }

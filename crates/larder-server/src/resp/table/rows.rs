@@ -48,6 +48,7 @@ pub const ROWS: &[Command] = table! {
     "type" 2 ONE READ => keys::kind;
     "rename" 3 TWO WRITE => keys::rename;
     "renamenx" 3 TWO WRITE => keys::rename;
+    "move" 3 ONE WRITE => keys::move_to_database;
     "copy" -3 TWO WRITE => keys::copy;
     "randomkey" 1 NONE READ | WHOLE => keys::random;
     "keys" 2 NONE READ | WHOLE => keys::all;

@@ -24,7 +24,7 @@ const LIST: &str = "\
     hrandfield hscan hset hsetex hsetnx hstrlen httl hvals latency|doctor latency|graph
     latency|history latency|reset lcs lindex linsert llen lmove lmpop lolwut lpop lpos lpush
     lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats memory|purge memory|stats
-    migrate module monitor move msetex object|freq object|idletime object|refcount pfadd pfcount
+    migrate module monitor msetex object|freq object|idletime object|refcount pfadd pfcount
     pfdebug pfmerge pfselftest psubscribe psync publish pubsub punsubscribe replconf replicaof
     restore restore-asking rpop rpoplpush rpush rpushx sadd scard script sdiff sdiffstore sentinel
     setbit shutdown sinter sintercard sinterstore sismember slaveof smembers smismember smove sort

@@ -12,6 +12,7 @@
 
 use std::ops::Range;
 
+use crate::hash::Name;
 use crate::memory::{Extent, Window};
 use crate::time::Moment;
 
@@ -33,6 +34,30 @@ const SHORT_NEVER: u64 = (1 << 40) - 1;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Attributes(u16);
 
+pub(crate) const MAX_KIND: u8 = 7;
+
+impl Attributes {
+    #[inline(always)]
+    pub(crate) fn new(namespace: u8, kind: u8) -> Self {
+        Self(u16::from(kind & MAX_KIND) << 9 | u16::from(namespace))
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_plain(self) -> bool {
+        self.0 == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn namespace(self) -> u8 {
+        self.0 as u8
+    }
+
+    #[inline(always)]
+    pub(crate) fn kind(self) -> u8 {
+        (self.0 >> 9) as u8 & MAX_KIND
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Header {
     len: usize,
@@ -49,7 +74,12 @@ impl Header {
     }
 
     #[inline(always)]
-    fn with(attributes: Attributes, key_len: usize, value_len: usize, deadline: Moment) -> Self {
+    pub(crate) fn with(
+        attributes: Attributes,
+        key_len: usize,
+        value_len: usize,
+        deadline: Moment,
+    ) -> Self {
         let is_near = deadline.0 < SHORT_NEVER || deadline == Moment::NEVER;
         let len = match key_len < 1 << 8 && value_len < 1 << 14 && is_near {
             true if attributes == Attributes::default() => PLAIN,
@@ -119,6 +149,17 @@ impl Header {
     }
 
     #[inline(always)]
+    pub(crate) fn attributes(self) -> Attributes {
+        self.attributes
+    }
+
+    /// Of the entry that `bytes` starts with.
+    #[inline(always)]
+    pub(crate) fn name(self, bytes: &[u8]) -> Name<'_> {
+        Name { bytes: &bytes[self.key()], namespace: self.attributes.namespace() }
+    }
+
+    #[inline(always)]
     pub(crate) fn key(self) -> Range<usize> {
         self.len..self.len + self.key_len
     }
@@ -135,7 +176,8 @@ impl Header {
     }
 }
 
-/// A plain header as it is stored, for the paths on which every instruction counts.
+/// A plain header as it is stored, for the paths on which every instruction counts. For a read, it
+/// may also be the first word of an extended one that names only a namespace.
 #[derive(Clone, Copy)]
 pub(crate) struct PlainHeader(u64);
 
@@ -169,14 +211,25 @@ impl PlainHeader {
         extent.write_all(offset, self.0, key, value);
     }
 
-    /// Of the entry at the start of `window`, if it is plain and has this key. All of such an entry
-    /// lies in the window.
+    /// Of the entry at the start of `window`, if it is short, of kind 0, and has this key. All of
+    /// such an entry lies in the window.
     #[inline(always)]
-    pub(crate) fn of_entry(window: Window<'_>, key: &[u8]) -> Option<Self> {
-        const { assert!(PLAIN + (1 << 8) + (1 << 14) <= Window::LEN) };
-        let word = window.word(0);
-        (key.len() < 1 << 8 && word & 0x3ff == (key.len() as u64) << 2 && window.has(PLAIN, key))
-            .then_some(Self(word))
+    pub(crate) fn of_entry(
+        window: Window<'_>,
+        Name { bytes: key, namespace }: Name<'_>,
+    ) -> Option<Self> {
+        const { assert!(EXTENDED + (1 << 8) + (1 << 14) <= Window::LEN) };
+        let (word, plain) = (window.word(0), (key.len() as u64) << 2);
+        let matches = key.len() < 1 << 8
+            && match namespace {
+                0 => word & 0x3ff == plain && window.has(PLAIN, key),
+                _ => {
+                    word & 0x3ff == plain | 0b01
+                        && window.word(PLAIN) as u16 == namespace.into()
+                        && window.has(EXTENDED, key)
+                }
+            };
+        matches.then_some(Self(word))
     }
 
     /// If this is false, the entry may still last forever.
@@ -188,13 +241,14 @@ impl PlainHeader {
     /// The value's offset and length.
     #[inline(always)]
     pub(crate) fn value(self) -> (usize, usize) {
-        let header = self.unpack();
+        let header = self.unpack(0);
         (header.value().start, header.value_len)
     }
 
     #[inline(always)]
-    pub(crate) fn unpack(self) -> Header {
-        Header::plain(self.0)
+    pub(crate) fn unpack(self, namespace: u8) -> Header {
+        let len = PLAIN + (EXTENDED - PLAIN) * (self.0 & 1) as usize;
+        Header { len, attributes: Attributes::new(namespace, 0), ..Header::plain(self.0) }
     }
 }
 
@@ -298,7 +352,9 @@ mod tests {
             bytes.write(8, &[7; 80]);
             let matches = |other: &[u8]| {
                 let is_same = same_key(&key, other);
-                let plain = PlainHeader::of_entry(window, other).map(PlainHeader::unpack);
+                let plain =
+                    PlainHeader::of_entry(window, crate::hash::Name { bytes: other, namespace: 0 })
+                        .map(|plain| plain.unpack(0));
                 assert_eq!(plain, is_same.then_some(header));
                 is_same
             };
