@@ -31,6 +31,7 @@
 //! | change part of a value in place | [`Entry::edit`], [`Entry::resize`] |
 //! | keep sets of keys apart, on one limit | [`Cache::namespace`] |
 //! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
+//! | refresh ahead, share a failure, or load in batches | [`loading`] |
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
 //! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
 //! | store typed keys and values | `TypedCache`, with the `serde` feature |
@@ -41,7 +42,7 @@ mod cache;
 mod engine;
 mod error;
 mod hash;
-mod loading;
+pub mod loading;
 mod memory;
 #[cfg(test)]
 #[path = "../tests/internal/model.rs"]

@@ -2,6 +2,7 @@
 //! lock, and each thread counts its own reads.
 
 use std::cell::Cell;
+use std::time::Duration;
 
 /// A shard's counts, but for those that every write changes.
 #[derive(Default)]
@@ -13,6 +14,24 @@ pub(crate) struct Counters {
     pub cleared: u64,
     pub touches: u64,
     pub tag_collisions: Cell<u64>,
+    pub loading: LoadCounts,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct LoadCounts {
+    pub loads: u64,
+    pub failures: u64,
+    pub refreshes: u64,
+    pub nanos: u64,
+}
+
+impl LoadCounts {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.loads += other.loads;
+        self.failures += other.failures;
+        self.refreshes += other.refreshes;
+        self.nanos = self.nanos.saturating_add(other.nanos);
+    }
 }
 
 /// What a cache has done and holds, from [`Cache::stats`](crate::Cache::stats).
@@ -45,6 +64,14 @@ pub struct Stats {
     pub cleared: u64,
     /// Times that the index pointed at another key with a similar hash. Each costs one comparison.
     pub tag_collisions: u64,
+    /// Loads that have ended, in any way. Refreshes count, and so does each key of a batch.
+    pub loads: u64,
+    /// The loads that ended in an error or a panic.
+    pub load_failures: u64,
+    /// The loads that were [refreshes](crate::loading::LoadPolicy::refresh_after).
+    pub refreshes: u64,
+    /// The time that loads took, by the cache's clock. The time of a batch counts once.
+    pub load_time: Duration,
     /// Entries held, including expired ones that are not yet freed.
     pub entries: usize,
     /// Those of the entries that have a deadline.
@@ -75,5 +102,9 @@ impl Stats {
         self.cleared += shard.cleared;
         self.touches += shard.touches;
         self.tag_collisions += shard.tag_collisions.get();
+        self.loads += shard.loading.loads;
+        self.load_failures += shard.loading.failures;
+        self.refreshes += shard.loading.refreshes;
+        self.load_time += Duration::from_nanos(shard.loading.nanos);
     }
 }

@@ -174,7 +174,12 @@ impl Cache {
         self.engine.check_lengths(key.len(), value.len())?;
         self.retrying(self.key(key), value.len(), |entry| match decide(entry.peek()) {
             (true, result) => entry.set(value, expiry).map(|()| result),
-            (false, result) => Ok(result),
+            (false, result) => {
+                if entry.peek().is_none() {
+                    entry.cancel_load();
+                }
+                Ok(result)
+            }
         })
     }
 

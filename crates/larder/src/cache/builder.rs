@@ -34,6 +34,7 @@ const LEAST_BUILT_SHARE: usize = 256 << 10;
 pub struct Builder {
     max_memory: Option<usize>,
     default_ttl: Option<Duration>,
+    time_to_idle: Option<Duration>,
     shards: Option<usize>,
     eviction: Eviction,
     sweep_interval: Option<Duration>,
@@ -49,6 +50,7 @@ impl Default for Builder {
         Self {
             max_memory: None,
             default_ttl: None,
+            time_to_idle: None,
             shards: None,
             eviction: Eviction::default(),
             sweep_interval: Some(Duration::from_secs(1)),
@@ -75,6 +77,31 @@ impl Builder {
     /// Without it, they last until they are evicted or removed.
     pub fn default_ttl(mut self, ttl: impl Into<Option<Duration>>) -> Self {
         self.default_ttl = ttl.into();
+        self
+    }
+
+    /// Makes every entry expire once it has not been used for this long, or at the end of its time
+    /// to live if that is sooner. At least a millisecond.
+    ///
+    /// Reads, writes and touches are uses. Iteration and calls such as [`Cache::peek`] and
+    /// [`Cache::contains`] are not. [`Cache::ttl`] gives the time left if there is no further use,
+    /// and a snapshot saves that as the time to live.
+    ///
+    /// Each entry takes up to 14 more bytes, and each hit takes its shard's lock.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let (clock, minute) = (larder::ManualClock::new(), Duration::from_secs(60));
+    /// let cache = larder::Cache::builder().time_to_idle(2 * minute).clock(clock.clone()).build()?;
+    /// cache.set_many(&[("used", "1"), ("idle", "2")])?;
+    /// clock.advance(minute);
+    /// cache.get("used");
+    /// clock.advance(minute);
+    /// assert!(cache.contains("used") && !cache.contains("idle"));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    pub fn time_to_idle(mut self, idle: impl Into<Option<Duration>>) -> Self {
+        self.time_to_idle = idle.into();
         self
     }
 
@@ -207,6 +234,7 @@ impl Builder {
             offset: Offset::default(),
             listener: self.listener,
             keeps_usage: self.metadata,
+            time_to_idle: self.time_to_idle,
         };
         log::debug!("new cache: {} shards, limit {:?}", env.shards, self.max_memory);
         let engine = Arc::new(Engine::new(env, self.default_ttl));
@@ -224,6 +252,8 @@ impl Builder {
             ("shards", "from 1 to 16384")
         } else if too_short(self.default_ttl) {
             ("default_ttl", "at least 1 ms; leave it out for entries that last")
+        } else if too_short(self.time_to_idle) {
+            ("time_to_idle", "at least 1 ms; leave it out for no idle expiry")
         } else if too_short(self.sweep_interval) {
             ("sweep_interval", "at least 1 ms, or None for no sweeper")
         } else {
@@ -247,6 +277,7 @@ impl fmt::Debug for Builder {
         f.debug_struct("Builder")
             .field("max_memory", &self.max_memory)
             .field("default_ttl", &self.default_ttl)
+            .field("time_to_idle", &self.time_to_idle)
             .field("shards", &self.shards)
             .field("eviction", &self.eviction)
             .field("sweep_interval", &self.sweep_interval)

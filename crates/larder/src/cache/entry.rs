@@ -10,7 +10,7 @@ use crate::error::Error;
 use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
-use crate::shard::{Found, MAX_KIND, Record, Shard};
+use crate::shard::{Found, MAX_KIND, Record, Shard, Timers};
 use crate::time::{Expiry, Moment};
 
 /// A key that no one else can read or change, whether it has a value or not. From
@@ -25,6 +25,8 @@ pub struct Entry<'a> {
     found: Option<Option<Found>>,
     step: &'a mut Step,
     room: Room<'a>,
+    /// What a loader wants stored with the value.
+    pub(crate) timers: Option<Timers>,
 }
 
 /// What the entries of one atomic step share.
@@ -61,7 +63,7 @@ impl<'a> Entry<'a> {
         step: &'a mut Step,
         room: Room<'a>,
     ) -> Self {
-        Self { engine, held, key, found: None, step, room }
+        Self { engine, held, key, found: None, step, room, timers: None }
     }
 
     /// The entry, if it has a value. This counts as a read.
@@ -72,7 +74,7 @@ impl<'a> Entry<'a> {
         let shard = self.shard();
         let found = shard.note_hit(found);
         now.inspect(|&now| shard.note_access(found, now));
-        self.found = Some(Some(found));
+        self.found = Some(Some(shard.restart_idle_time(env, found)));
         self.peek()
     }
 
@@ -113,7 +115,7 @@ impl<'a> Entry<'a> {
         let (env, key) = (&self.engine.env, self.key);
         self.engine.check_lengths(key.bytes.len(), value.len())?;
         self.log_undo(|log, old| log.note_whole(key, old));
-        let record = Record { key, value, kind, deadline };
+        let record = Record { key, value, kind, deadline, timers: self.timers };
         self.write(value.len(), |shard, old, claim| shard.put(env, &record, old.as_ref(), claim))
     }
 
@@ -127,6 +129,7 @@ impl<'a> Entry<'a> {
     /// # Ok::<(), larder::Error>(())
     /// ```
     pub fn edit(&mut self) -> Option<ValueMut<'_>> {
+        self.cancel_load();
         let (env, key, len) = (&self.engine.env, self.key, self.peek()?.value().len());
         let found = self.found()?;
         let shard = self.held.shard(self.engine.shard_of(key.hash)).expect("it is held");
@@ -142,6 +145,7 @@ impl<'a> Entry<'a> {
     /// # Errors
     /// As for [`Cache::set`](crate::Cache::set).
     pub fn resize(&mut self, len: usize) -> Result<bool, Error> {
+        self.cancel_load();
         let Some(old) = self.peek().map(|old| old.value().len()) else { return Ok(false) };
         self.change_len(old, len, &[]).map(|()| true)
     }
@@ -181,9 +185,18 @@ impl<'a> Entry<'a> {
     }
 
     pub(super) fn retime(&mut self, deadline: Moment) -> Result<bool, Error> {
-        let (key, Some(old)) = (self.key, self.found()) else { return Ok(false) };
-        self.log_undo(|log, _| log.note(key, Inverse::Retime { deadline: old.deadline() }, &[]));
-        self.write(0, |shard, old, claim| shard.retime(key, old.expect(PINNED), deadline, claim))?;
+        let (env, key) = (&self.engine.env, self.key);
+        let Some(old) = self.found().map(|old| old.header().limit()) else {
+            // Sliding expiry touches a key on every miss, and must not keep it from loading.
+            if deadline <= self.now() {
+                self.cancel_load();
+            }
+            return Ok(false);
+        };
+        self.log_undo(|log, _| log.note(key, Inverse::Retime { deadline: old }, &[]));
+        self.write(0, |shard, old, claim| {
+            shard.retime(env, key, old.expect(PINNED), deadline, claim)
+        })?;
         Ok(true)
     }
 
@@ -232,6 +245,12 @@ impl<'a> Entry<'a> {
         found.is_some()
     }
 
+    /// For a write that needs a value to change: if that is still loading, it is out of date.
+    pub(super) fn cancel_load(&mut self) {
+        let key = self.key.name();
+        self.shard().cancel_load(key);
+    }
+
     pub(crate) fn shard(&mut self) -> &mut Shard {
         self.held.shard(self.engine.shard_of(self.key.hash)).expect("the key's shard is held")
     }
@@ -262,7 +281,8 @@ impl<'a> Entry<'a> {
                 self.deadline(self.engine.default_ttl.map_or(Expiry::Never, Expiry::After))
             }
             Expiry::Keep => {
-                self.found().map_or_else(|| self.deadline(Expiry::Default), Found::deadline)
+                let kept = self.found().map(|found| found.header().limit());
+                kept.unwrap_or_else(|| self.deadline(Expiry::Default))
             }
         }
     }

@@ -90,9 +90,16 @@ impl Cache {
     }
 
     /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
+    ///
+    /// `keep` cannot judge a value that is still loading, or a cached absence. So no load that is in
+    /// flight is stored, and all absences are forgotten.
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
-        self.scan_until(Some(self.namespace), 0, usize::MAX, |shard, found| {
-            if !keep(EntryView::new(&self.engine.env, shard, found)) {
+        let scope = Some(self.namespace);
+        (0..self.shard_count()).for_each(|at| self.engine.lock(at).cancel_loads(scope));
+        self.scan_with_absences(scope, 0, usize::MAX, |shard, found| {
+            if found.header().is_absence() {
+                shard.remove(found, Cause::Expired);
+            } else if !keep(EntryView::new(&self.engine.env, shard, found)) {
                 shard.remove(found, Cause::Removed);
             }
             ControlFlow::Continue(())
@@ -115,6 +122,22 @@ impl Cache {
     }
 
     pub(crate) fn scan_until(
+        &self,
+        scope: Scope,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&mut Guard<'_>, Found) -> ControlFlow<()>,
+    ) -> u64 {
+        self.scan_with_absences(scope, cursor, count, |shard, found| {
+            if found.header().is_absence() {
+                ControlFlow::Continue(())
+            } else {
+                visit(shard, found)
+            }
+        })
+    }
+
+    fn scan_with_absences(
         &self,
         scope: Scope,
         cursor: u64,

@@ -68,6 +68,20 @@ impl Cache {
     /// The longest key, in bytes.
     pub const MAX_KEY_LEN: usize = crate::shard::MAX_KEY_LEN;
 
+    /// A cache that uses at most `max_memory` bytes, with the default settings otherwise.
+    ///
+    /// ```
+    /// let cache = larder::Cache::new(64 << 20)?;
+    /// assert_eq!(cache.max_memory(), Some(64 << 20));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`Builder::build`]. The limit must be at least 1 MiB.
+    pub fn new(max_memory: usize) -> Result<Self, Error> {
+        Self::builder().max_memory(max_memory).build()
+    }
+
     /// Starts with the default settings: no memory limit, and no expiry.
     pub fn builder() -> Builder {
         Builder::default()
@@ -179,7 +193,8 @@ impl Cache {
         found.is_some()
     }
 
-    /// The number of entries. Expired ones count until a read, a write or a sweep frees them.
+    /// The number of entries. Expired ones count until a read, a write or a sweep frees them. So
+    /// do [cached absences](crate::loading::LoadPolicy::absence_ttl).
     pub fn len(&self) -> usize {
         self.engine.len(self.namespace)
     }

@@ -3,6 +3,8 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::marker::PhantomData;
+use std::ops::ControlFlow::{Break, Continue};
+use std::pin::pin;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,6 +15,36 @@ use crate::{Cache, Error, Expiry, Ttl};
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Turns keys and values into bytes and back. Equal keys must give equal bytes.
+///
+/// A self-describing format, such as JSON, reads the types that [`Postcard`] cannot:
+///
+/// ```
+/// use larder::{Cache, Codec, CodecError, TypedCache};
+/// use serde::{Deserialize, Serialize, de::DeserializeOwned};
+///
+/// struct Json;
+///
+/// impl Codec for Json {
+///     fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, CodecError> {
+///         Ok(serde_json::to_vec(value)?)
+///     }
+///
+///     fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, CodecError> {
+///         Ok(serde_json::from_slice(bytes)?)
+///     }
+/// }
+///
+/// #[derive(Serialize, Deserialize, Debug, PartialEq)]
+/// struct User {
+///     #[serde(skip_serializing_if = "Option::is_none")]
+///     email: Option<String>,
+/// }
+///
+/// let users = TypedCache::<u64, User, _>::with_codec(Cache::new(64 << 20)?, Json);
+/// users.set(&7, &User { email: None })?;
+/// assert_eq!(users.get(&7)?, Some(User { email: None }));
+/// # Ok::<(), larder::Error>(())
+/// ```
 pub trait Codec {
     /// The bytes for `value`.
     ///
@@ -31,6 +63,9 @@ pub trait Codec {
 ///
 /// Its bytes do not describe themselves. So it cannot read serde's untagged enums or flattened
 /// fields, and after a type changes, old bytes may decode as something else: version your keys.
+///
+/// Nor can it leave a field out. **A value with `#[serde(skip_serializing_if)]` is stored, and then
+/// fails to decode, or decodes wrongly.** For such types, use a self-describing [`Codec`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Postcard;
 
@@ -74,7 +109,8 @@ pub struct TypedCache<K, V, C = Postcard> {
 }
 
 impl<K, V> TypedCache<K, V> {
-    /// Uses [`Postcard`].
+    /// Uses [`Postcard`], which cannot read back a type with `skip_serializing_if`, `flatten` or
+    /// `untagged`. For those, give [`with_codec`](Self::with_codec) a self-describing [`Codec`].
     pub fn new(cache: Cache) -> Self {
         Self::with_codec(cache, Postcard)
     }
@@ -94,11 +130,11 @@ impl<K, V, C> TypedCache<K, V, C> {
 
 #[allow(clippy::missing_errors_doc, reason = "they are the same for all, and on the type")]
 impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> TypedCache<K, V, C> {
-    fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, Error> {
+    pub(crate) fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, Error> {
         self.codec.encode(value).map_err(|error| Error::Encode { reason: error.to_string() })
     }
 
-    fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
+    pub(crate) fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
         self.codec.decode(bytes).map_err(|error| Error::Decode { reason: error.to_string() })
     }
 
@@ -108,6 +144,36 @@ impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> TypedCache<K, V, C
         K: Borrow<Q>,
     {
         self.cache.get(self.encode(key)?).map(|bytes| self.decode(&bytes)).transpose()
+    }
+
+    /// As [`Cache::get_many`], but it returns the values, in order. Give it `&[1, 2]` for numbers,
+    /// and `["a", "b"]` or a reference to a collection for strings.
+    pub fn get_many<'k, Q: Serialize + ?Sized + 'k>(
+        &self,
+        keys: impl IntoIterator<Item = &'k Q>,
+    ) -> Result<Vec<Option<V>>, Error>
+    where
+        K: Borrow<Q>,
+    {
+        let keys: Vec<_> =
+            keys.into_iter().map(|key| self.encode(key)).collect::<Result<_, _>>()?;
+        let mut values = Vec::with_capacity(keys.len());
+        self.cache.get_many(&keys, |_, bytes| values.push(bytes.map(<[u8]>::to_vec)));
+        values.into_iter().map(|bytes| bytes.map(|bytes| self.decode(&bytes)).transpose()).collect()
+    }
+
+    /// As [`Cache::contains`].
+    pub fn contains<Q: Serialize + ?Sized>(&self, key: &Q) -> Result<bool, Error>
+    where
+        K: Borrow<Q>,
+    {
+        Ok(self.cache.contains(self.encode(key)?))
+    }
+
+    /// As [`Cache::set_many`]. If any pair cannot be encoded, nothing is stored.
+    pub fn set_many(&self, pairs: &[(K, V)]) -> Result<(), Error> {
+        let encode = |(key, value): &(K, V)| Ok((self.encode(key)?, self.encode(value)?));
+        self.cache.set_many(&pairs.iter().map(encode).collect::<Result<Vec<_>, Error>>()?)
     }
 
     /// As [`Cache::set`].
@@ -182,7 +248,11 @@ impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> TypedCache<K, V, C
         })
     }
 
-    /// As [`Cache::get_or_load`]. The loader's error type must be able to hold a codec's error.
+    /// As [`Cache::get_or_load`]. The loader's error type must be able to hold a codec's error, as
+    /// [`std::io::Error`] and `Box<dyn Error>` can.
+    ///
+    /// Stored bytes that do not decode, say because the type has changed, are removed, and the
+    /// value is loaded again.
     pub fn get_or_load<Q: Serialize + ?Sized, E: From<Error>>(
         &self,
         key: &Q,
@@ -192,8 +262,13 @@ impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> TypedCache<K, V, C
     where
         K: Borrow<Q>,
     {
-        let load = || Ok::<_, E>(self.encode(&load()?)?);
-        Ok(self.decode(&self.cache.get_or_load(self.encode(key)?, expiry, load)?)?)
+        let (key, read) = (self.encode(key)?, |bytes: &mut Vec<u8>| self.decode(bytes));
+        let leader = match self.cache.get_or_lead(&key, &read) {
+            Break(value) => return Ok(value),
+            Continue(leader) => leader,
+        };
+        let loaded = load().and_then(|value| Ok(self.encode(&value)?));
+        Ok(self.decode(&leader.finish(loaded, expiry.into())?)?)
     }
 
     /// As [`Cache::get_or_load_async`].
@@ -206,8 +281,40 @@ impl<K: Serialize, V: Serialize + DeserializeOwned, C: Codec> TypedCache<K, V, C
     where
         K: Borrow<Q>,
     {
-        let (key, load) = (self.encode(key)?, async { Ok::<_, E>(self.encode(&load.await?)?) });
-        Ok(self.decode(&self.cache.get_or_load_async(key, expiry, load).await?)?)
+        let (key, read) = (self.encode(key)?, |bytes: &mut Vec<u8>| self.decode(bytes));
+        let leader = match self.cache.get_or_lead_async(&key, &read).await {
+            Break(value) => return Ok(value),
+            Continue(leader) => leader,
+        };
+        let loaded = load.await.and_then(|value| Ok(self.encode(&value)?));
+        Ok(self.decode(&leader.finish(loaded, expiry.into())?)?)
+    }
+
+    /// As [`Cache::get_or_insert_with`].
+    pub fn get_or_insert_with<Q: Serialize + ?Sized>(
+        &self,
+        key: &Q,
+        expiry: impl Into<Expiry>,
+        make: impl FnOnce() -> V,
+    ) -> Result<V, Error>
+    where
+        K: Borrow<Q>,
+    {
+        self.get_or_load(key, expiry, || Ok(make()))
+    }
+
+    /// As [`Cache::get_or_insert_with_async`].
+    pub async fn get_or_insert_with_async<Q: Serialize + ?Sized>(
+        &self,
+        key: &Q,
+        expiry: impl Into<Expiry>,
+        make: impl Future<Output = V>,
+    ) -> Result<V, Error>
+    where
+        K: Borrow<Q>,
+    {
+        let make = pin!(make);
+        self.get_or_load_async(key, expiry, async { Ok(make.await) }).await
     }
 
     /// As [`Cache::iter`].

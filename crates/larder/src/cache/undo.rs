@@ -55,7 +55,7 @@ impl UndoLog {
 
     pub(super) fn note_whole(&mut self, key: Key<'_>, old: Option<EntryView<'_>>) {
         let Some(old) = old else { return self.note(key, Inverse::Remove, &[]) };
-        let deadline = old.deadline().unwrap_or(Moment::NEVER);
+        let deadline = old.header().limit();
         self.note(key, Inverse::Put { kind: old.kind(), deadline }, old.value());
     }
 

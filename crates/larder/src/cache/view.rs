@@ -78,6 +78,10 @@ impl<'a> EntryView<'a> {
         self.header.size() + INDEX_BYTES
     }
 
+    pub(crate) fn header(&self) -> Header {
+        self.header
+    }
+
     pub(crate) fn deadline(&self) -> Option<Moment> {
         Some(self.header.deadline).filter(|&deadline| deadline != Moment::NEVER)
     }

@@ -79,7 +79,9 @@ impl Transaction<'_> {
                 from,
                 wanted,
                 |shard, found| {
-                    visit(EntryView::new(&engine.env, shard, found));
+                    if !found.header().is_absence() {
+                        visit(EntryView::new(&engine.env, shard, found));
+                    }
                     ControlFlow::Continue(())
                 },
             )

@@ -187,6 +187,7 @@ impl Engine {
             value,
             kind: 0,
             deadline: ttl.map_or(Moment::NEVER, |ttl| now.after(ttl)),
+            timers: None,
         };
         match shard.set(&self.env, &record, now) {
             Ok(()) if !shard.needs_upkeep() => Ok(()),

@@ -322,11 +322,15 @@ impl Engine {
         if let Some(expired) = found.take_if(|found| self.env.time.has_reached(found.deadline())) {
             shard.remove(expired, Cause::Expired);
         }
+        found = found.filter(|found| !found.header().is_absence());
         if access == Access::Get {
             self.reads.add(if found.is_some() { Outcome::Hit } else { Outcome::Miss });
             found = found.map(|found| shard.note_hit(found));
             if let Some(found) = found.filter(|_| self.env.keeps_usage) {
                 shard.note_access(found, self.env.time.now());
+            }
+            if self.env.time_to_idle.is_some() {
+                found = found.map(|found| shard.restart_idle_time(&self.env, found));
             }
         }
         (shard, found)

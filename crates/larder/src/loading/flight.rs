@@ -1,24 +1,50 @@
 //! One load of a key, and those who wait for it. Threads and tasks wait in the same way, by waker.
 
-use std::pin::pin;
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread, ThreadId};
+
+use crate::sync::thread::{self, Thread, ThreadId};
+
+/// Who asks for a key.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Caller {
+    /// It does nothing else until it has the value.
+    Thread(ThreadId),
+    Task,
+}
+
+impl Caller {
+    pub(super) fn this_thread() -> Self {
+        Self::Thread(thread::current().id())
+    }
+}
+
+/// How a load ended.
+#[derive(Clone)]
+pub(super) enum Outcome {
+    Value(Arc<[u8]>),
+    Absent,
+    /// Holds a `LoadError`. A waiter that has another type of error must load for itself.
+    Failed(Arc<dyn Any + Send + Sync>),
+    /// The loader panicked, was cancelled, or failed with an error that is not shared.
+    Abandoned,
+}
 
 #[derive(Default)]
 pub(crate) struct Flight {
     state: Mutex<State>,
-    /// The thread that is blocked in the loader, unless the loader is a future.
-    pub loading_thread: OnceLock<ThreadId>,
+    pub(super) leader: OnceLock<Caller>,
 }
-
-/// The loaded value, or `None` if the loader failed, panicked or was cancelled.
-pub(crate) type Outcome = Option<Arc<[u8]>>;
 
 #[derive(Default)]
 struct State {
     outcome: Option<Outcome>,
-    wakers: Vec<Waker>,
+    /// By ticket. Unlike a vector, a tree shrinks as waiters leave.
+    wakers: BTreeMap<u64, Waker>,
+    tickets: u64,
 }
 
 impl Flight {
@@ -26,32 +52,57 @@ impl Flight {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn land(&self, outcome: Outcome) {
-        let landed = State { outcome: Some(outcome), wakers: Vec::new() };
+    pub(super) fn land(&self, outcome: Outcome) {
+        let landed = State { outcome: Some(outcome), ..State::default() };
         let waiting = std::mem::replace(&mut *self.state(), landed);
-        waiting.wakers.into_iter().for_each(Waker::wake);
+        waiting.wakers.into_values().for_each(Waker::wake);
     }
 
-    pub(crate) async fn outcome(&self) -> Outcome {
-        let mut place = None;
-        let poll = |context: &mut Context<'_>| {
-            let mut state = self.state();
-            if let Some(outcome) = &state.outcome {
-                return Poll::Ready(outcome.clone());
-            }
-            let place = *place.get_or_insert(state.wakers.len());
-            match state.wakers.get_mut(place) {
-                Some(waker) => waker.clone_from(context.waker()),
-                None => state.wakers.push(context.waker().clone()),
-            }
-            Poll::Pending
-        };
-        std::future::poll_fn(poll).await
+    pub(super) fn wait(self: Arc<Self>, caller: Caller) -> Waiter {
+        let is_own = caller != Caller::Task
+            && self.leader.get() == Some(&caller)
+            && self.state().outcome.is_none();
+        assert!(!is_own, "a loader asked to load its own key, which would wait forever");
+        Waiter { flight: self, ticket: None }
+    }
+}
+
+/// Dropping a waker may drop its task, and another waiter with it. So none is dropped under the
+/// flight's lock.
+pub(super) struct Waiter {
+    flight: Arc<Flight>,
+    ticket: Option<u64>,
+}
+
+impl Future for Waiter {
+    type Output = Outcome;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
+        let Self { flight, ticket } = self.get_mut();
+        let mut state = flight.state();
+        if let Some(outcome) = &state.outcome {
+            return Poll::Ready(outcome.clone());
+        }
+        let ticket = *ticket.get_or_insert_with(|| {
+            state.tickets += 1;
+            state.tickets
+        });
+        let replaced = state.wakers.insert(ticket, context.waker().clone());
+        drop(state);
+        drop(replaced);
+        Poll::Pending
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        let waker = self.ticket.and_then(|ticket| self.flight.state().wakers.remove(&ticket));
+        drop(waker);
     }
 }
 
 /// Runs a future on this thread, which sleeps while the future waits.
-pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+pub(super) fn block_on<T>(future: impl Future<Output = T>) -> T {
     struct Unpark(Thread);
 
     impl Wake for Unpark {

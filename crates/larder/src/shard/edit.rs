@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::log::{Allocation, Location};
 use super::metadata::Usage;
-use super::{Env, Found, Header, Shard};
+use super::{Env, Found, Header, Shard, Timers};
 use crate::hash::Key;
 use crate::memory::{Claim, Refusal};
 use crate::time::Moment;
@@ -14,15 +14,26 @@ const PIECE: usize = 512;
 impl Shard {
     pub(crate) fn retime(
         &mut self,
+        env: &Env,
         key: Key<'_>,
         found: Found,
         deadline: Moment,
         claim: Claim,
     ) -> Result<(), Refusal> {
         let header = found.header.changed(found.header.value().len(), deadline);
-        self.reshape(key, found, header, 0, claim)?;
+        self.reshape(Some(key), found, env.with_idle_time(header), 0, claim)?;
         self.counters.touches += 1;
         Ok(())
+    }
+
+    /// This is no change to watches and loads. It needs room only if the entry had no timers.
+    pub(crate) fn set_timers(
+        &mut self,
+        found: Found,
+        timers: Timers,
+        claim: Claim,
+    ) -> Result<(), Refusal> {
+        self.reshape(None, found, found.header.with_timers(Some(timers)), 0, claim).map(drop)
     }
 
     /// Gives the value this length, and ends it with `suffix`. Other new bytes are zero.
@@ -36,9 +47,10 @@ impl Shard {
         claim: Claim,
     ) -> Result<(), Refusal> {
         let usage = self.usage_after_write(env, found);
-        let header = found.header.changed(self.usage_len() + len, found.deadline());
+        let header =
+            found.header.changed(self.usage_len() + len, env.deadline_after_use(found.header));
         // Slack in proportion to the size makes a run of appends cost linear time.
-        let at = self.reshape(key, found, header, header.size() / 8, claim)?;
+        let at = self.reshape(Some(key), found, header, header.size() / 8, claim)?;
         let (extent, end) = (self.log.extent_mut(at), at.offset + header.size() - suffix.len());
         let kept = at.offset + header.value().start + found.header.value().len();
         for start in (kept..end).step_by(PIECE) {
@@ -53,6 +65,7 @@ impl Shard {
     #[inline]
     pub(crate) fn begin_edit(&mut self, env: &Env, key: Key<'_>, found: Found) -> Found {
         let usage = self.usage_after_write(env, found);
+        let found = self.restart_idle_time(env, found);
         self.count_edit(found.at, found.header, usage);
         if self.is_observed {
             self.note_change(key.name());
@@ -98,10 +111,11 @@ impl Shard {
     }
 
     /// Gives an entry a header for another length or deadline, and returns where it is. One that
-    /// shrinks never moves. If it has to move, `slack` stays free after it.
+    /// shrinks never moves. If it has to move, `slack` stays free after it. Observers of the
+    /// `changed` key are told.
     fn reshape(
         &mut self,
-        key: Key<'_>,
+        changed: Option<Key<'_>>,
         found: Found,
         header: Header,
         slack: usize,
@@ -120,7 +134,7 @@ impl Shard {
         }
         self.note_move(found, at);
         self.count_change(old, header);
-        if self.is_observed {
+        if let Some(key) = changed.filter(|_| self.is_observed) {
             self.note_change(key.name());
         }
         header.write(self.log.extent_mut(at), at.offset);

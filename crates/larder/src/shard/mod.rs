@@ -6,6 +6,7 @@
 
 mod census;
 mod edit;
+mod idle;
 mod index;
 mod log;
 pub(crate) mod metadata;
@@ -18,6 +19,7 @@ mod write;
 
 use std::mem::offset_of;
 use std::sync::Arc;
+use std::time::Duration;
 
 use census::{Census, Count};
 use index::{Index, Position};
@@ -25,6 +27,7 @@ pub(crate) use index::{IndexView, Probe, Slot};
 pub(crate) use log::header::{
     Attributes, Header, MAX_KEY_LEN, MAX_KIND, MAX_VALUE_LEN, PlainHeader,
 };
+pub(crate) use log::timers::Timers;
 use log::{Location, Log, header};
 pub(crate) use log::{Queue, SlabView, Stamp, Thoroughness, Urgency};
 use metadata::Usage;
@@ -55,6 +58,7 @@ pub(crate) struct Env {
     pub offset: Offset,
     pub listener: Option<Listener>,
     pub keeps_usage: bool,
+    pub time_to_idle: Option<Duration>,
 }
 
 impl Env {
@@ -92,6 +96,7 @@ pub(crate) struct Shard {
     /// Whether a change needs more than the entry's bytes written. See `review_observers`.
     is_observed: bool,
     keeps_usage: bool,
+    expires_idle: bool,
     /// The live bytes that the rest of the cache counts on. Falling below them is news.
     vouched: usize,
     policy: Policy,
@@ -151,7 +156,7 @@ impl Shard {
     }
 
     pub(crate) fn new(env: &Env, number: usize) -> Self {
-        let observers = Observers::new(env);
+        let (observers, expires_idle) = (Observers::new(env), env.time_to_idle.is_some());
         Self {
             entries: 0,
             expiring: 0,
@@ -162,8 +167,9 @@ impl Shard {
             needs_upkeep: false,
             has_shrunk: false,
             has_resized: false,
-            is_observed: env.keeps_usage || observers.has_listener(),
+            is_observed: env.keeps_usage || expires_idle || observers.has_listener(),
             keeps_usage: env.keeps_usage,
+            expires_idle,
             vouched: 0,
             policy: Policy::new(),
             index: Index::new(&env.pool, number as f32 / env.shards as f32),
@@ -276,11 +282,12 @@ impl Shard {
         None
     }
 
-    /// The entry for `key`, unless it had expired by `now`: then it is removed.
+    /// The entry for `key`, unless it had expired by `now`: then it is removed. So is a cached
+    /// absence, which the caller may be about to make untrue.
     #[inline(always)]
     pub(crate) fn find(&mut self, env: &Env, key: Key<'_>, now: Moment) -> Option<Found> {
         let found = self.find_any(env, key)?;
-        if found.deadline() <= now {
+        if found.deadline() <= now || found.header.is_absence() {
             self.remove(found, Cause::Expired);
             return None;
         }

@@ -11,6 +11,7 @@ use super::{Env, Header, Location, Scope, Shard};
 use crate::hash::Name;
 use crate::loading::flight::Flight;
 use crate::removal::{Batch, Cause, Causes};
+use crate::stats::LoadCounts;
 
 #[derive(Default)]
 pub(super) struct Observers {
@@ -82,7 +83,7 @@ impl Shard {
         let header = Header::read(bytes);
         let (key, value) = (header.name(bytes), &bytes[header.value()]);
         self.observers.note_change(key);
-        if self.observers.hears(cause) {
+        if self.observers.hears(cause) && !header.is_absence() {
             self.observers.lists().departed.push(header.attributes(), key.bytes, value, cause);
         }
         self.review_observers();
@@ -97,6 +98,11 @@ impl Shard {
     /// A removal that found nothing changes nothing, but a load that began before it is stale.
     pub(crate) fn note_missed_removal(&mut self, key: Name<'_>) {
         self.counters.remove_misses += 1;
+        self.cancel_load(key);
+    }
+
+    /// For a call that would have changed the key's value, had its load already ended.
+    pub(crate) fn cancel_load(&mut self, key: Name<'_>) {
         if self.is_observed
             && let Some(lists) = &mut self.observers.lists
         {
@@ -136,7 +142,8 @@ impl Shard {
             }
             is_idle
         });
-        self.is_observed = !is_idle || self.observers.has_listener() || self.keeps_usage;
+        self.is_observed =
+            !is_idle || self.observers.has_listener() || self.keeps_usage || self.expires_idle;
     }
 
     pub(crate) fn has_clear_to_tell(&self) -> bool {
@@ -185,7 +192,8 @@ impl Shard {
         current.is_some_and(|current| Arc::ptr_eq(current, flight))
     }
 
-    pub(crate) fn end_load(&mut self, key: Name<'_>, flight: &Arc<Flight>) {
+    pub(crate) fn end_load(&mut self, key: Name<'_>, flight: &Arc<Flight>, counts: LoadCounts) {
+        self.counters.loading.add(counts);
         if self.is_loading(key, flight) {
             self.observers.lists().loads.remove(&*id(key));
             self.review_observers();

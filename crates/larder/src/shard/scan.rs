@@ -31,7 +31,8 @@ impl Rank {
 
 /// Visits the live ones of up to about `wanted` entries from rank `from` on, or fewer if `visit`
 /// breaks. It may remove the entry it is given. Returns the rank to go on from, and how many
-/// entries were passed. One outside `scope` is not visited, and counts for little.
+/// entries were passed. One outside `scope` is not visited, and counts for little. Cached
+/// absences are visited too.
 pub(crate) fn scan<S: Deref<Target = Shard>>(
     shard: &mut S,
     env: &Env,
@@ -119,6 +120,9 @@ impl Shard {
         calendar: Option<Calendar>,
     ) {
         for (_, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
+            if header.is_absence() {
+                continue;
+            }
             let cause = if header.deadline <= now { Cause::Expired } else { Cause::Cleared };
             listener.tell(
                 header.attributes(),

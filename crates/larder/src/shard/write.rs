@@ -6,7 +6,7 @@ use super::index::{Home, Position, Slot};
 use super::log::{Allocation, Location};
 use super::metadata::Usage;
 use super::policy::Uses;
-use super::{Attributes, Env, Found, Header, PlainHeader, Queue, Shard};
+use super::{Attributes, Env, Found, Header, PlainHeader, Queue, Shard, Timers};
 use crate::hash::{Key, Name};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
@@ -19,6 +19,8 @@ pub(crate) struct Record<'a> {
     pub value: &'a [u8],
     pub kind: u8,
     pub deadline: Moment,
+    /// Not for [`Shard::set`].
+    pub timers: Option<Timers>,
 }
 
 impl Shard {
@@ -207,7 +209,8 @@ impl Shard {
         let value_len = self.usage_len() + record.value.len();
         let usage = self.keeps_usage.then(|| Usage::new(env.time.now()));
         let attributes = Attributes::new(record.key.namespace, record.kind);
-        (Header::with(attributes, record.key.bytes.len(), value_len, record.deadline), usage)
+        let header = Header::with(attributes, record.key.bytes.len(), value_len, record.deadline);
+        (env.with_idle_time(header.with_timers(record.timers)), usage)
     }
 
     /// Writes an entry into the place that was found for it.

@@ -59,7 +59,13 @@ impl Cache {
             let shard = held.shard(number).expect("it is held");
             let is_absent = shard.find(env, key, shard.now(env)).is_none();
             if is_absent {
-                let entry = shard::Record { key, value: record.value, kind: record.kind, deadline };
+                let entry = shard::Record {
+                    key,
+                    value: record.value,
+                    kind: record.kind,
+                    deadline,
+                    timers: None,
+                };
                 shard.restore(env, &entry, record.uses, claim)?;
             }
             Ok(is_absent)

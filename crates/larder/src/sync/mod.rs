@@ -4,11 +4,13 @@ mod seqlock;
 mod version;
 
 #[cfg(not(larder_shuttle))]
-pub(crate) use std::sync::atomic;
+pub(crate) use std::{sync::atomic, thread};
 
 pub(crate) use seqlock::{SeqGuard, SeqLock};
 #[cfg(larder_shuttle)]
 pub(crate) use shuttle::sync::{Mutex, MutexGuard, atomic};
+#[cfg(larder_shuttle)]
+pub(crate) use shuttle::thread;
 #[cfg(larder_shuttle)]
 pub(crate) use try_lock as lock_briefly;
 pub(crate) use version::Observed;

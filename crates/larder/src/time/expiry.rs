@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-/// When an entry should expire. A [`Duration`] or a [`SystemTime`] converts into it.
+/// When an entry should expire. A [`Duration`], an `Option<Duration>` or a [`SystemTime`] converts
+/// into it.
 ///
 /// ```
 /// use std::time::{Duration, SystemTime};
@@ -36,6 +37,14 @@ pub enum Expiry {
 impl From<Duration> for Expiry {
     fn from(ttl: Duration) -> Self {
         Self::After(ttl)
+    }
+}
+
+/// `None` means [`Never`](Expiry::Never), as it does in the result of
+/// [`Cache::get_with_ttl`](crate::Cache::get_with_ttl).
+impl From<Option<Duration>> for Expiry {
+    fn from(ttl: Option<Duration>) -> Self {
+        ttl.map_or(Self::Never, Self::After)
     }
 }
 

@@ -9,9 +9,12 @@
 //! long       63 value length 34 | 33 key length 18 | 17 attributes 2 | 10, then a 64-bit deadline
 //! gap        7 length 3 | 011      or      63 length 3 | 111
 //! ```
+//!
+//! An extended or long header whose attributes say so ends with [`Timers`].
 
 use std::ops::Range;
 
+use super::timers::{Packed, Timers};
 use crate::hash::Name;
 use crate::memory::{Extent, Window};
 use crate::time::Moment;
@@ -25,11 +28,13 @@ const EXTENDED: usize = 10;
 const LONG: usize = 16;
 /// In 40 bits, a deadline of all ones means never. The others span 34 years.
 const SHORT_NEVER: u64 = (1 << 40) - 1;
+/// Set only in attributes as they are stored, never in an [`Attributes`].
+const HAS_TIMERS: u16 = 1 << 8;
 
 /// What an entry can say about itself. An entry that says nothing has a plain header.
 ///
 /// ```text
-/// 15 compression dictionary, or zero 12 | 11 kind, for the application 9 | 8 namespace 0
+/// 15 compression dictionary, or zero 12 | 11 kind, for the application 9 | 8 timers | 7 namespace 0
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Attributes(u16);
@@ -62,6 +67,7 @@ impl Attributes {
 pub(crate) struct Header {
     len: usize,
     attributes: Attributes,
+    timers: Option<Packed>,
     key_len: usize,
     value_len: usize,
     pub deadline: Moment,
@@ -86,13 +92,53 @@ impl Header {
             true => EXTENDED,
             false => LONG,
         };
-        Self { len, attributes, key_len, value_len, deadline }
+        Self { len, attributes, timers: None, key_len, value_len, deadline }
+    }
+
+    /// `None` changes nothing.
+    #[inline(always)]
+    pub(crate) fn with_timers(self, timers: Option<Timers>) -> Self {
+        let Some(timers) = timers else { return self };
+        Self { len: self.form().max(EXTENDED) + Timers::SIZE, timers: Some(timers.pack()), ..self }
+    }
+
+    #[inline(always)]
+    pub(crate) fn timers(self) -> Option<Timers> {
+        self.timers.map(Timers::unpack)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_absence(self) -> bool {
+        self.timers().is_some_and(|timers| timers.is_absence)
+    }
+
+    /// The end of the entry's time to live. Only under idle expiry is the deadline earlier.
+    pub(crate) fn limit(self) -> Moment {
+        self.timers().map_or(self.deadline, |timers| timers.limit.max(self.deadline))
+    }
+
+    /// The length without timers.
+    #[inline(always)]
+    fn form(self) -> usize {
+        self.len - self.timers.map_or(0, |_| Timers::SIZE)
+    }
+
+    /// Completes a header that has been read as far as its attributes.
+    #[inline(always)]
+    fn read_timers(self, bytes: &[u8]) -> Self {
+        if self.attributes.0 & HAS_TIMERS == 0 {
+            return self;
+        }
+        let timers = Some(*bytes[self.len..].first_chunk().expect("a header is whole"));
+        let attributes = Attributes(self.attributes.0 & !HAS_TIMERS);
+        Self { len: self.len + Timers::SIZE, attributes, timers, ..self }
     }
 
     /// For the same key, and never narrower, so that the key need not move.
     pub(crate) fn changed(self, value_len: usize, deadline: Moment) -> Self {
         let header = Self::with(self.attributes, self.key_len, value_len, deadline);
-        Self { len: header.len.max(self.len), ..header }
+        let len = header.len.max(self.form()) + (self.len - self.form());
+        Self { len, timers: self.timers, ..header }
     }
 
     /// Reads the header of the entry that `bytes` starts with.
@@ -103,15 +149,17 @@ impl Header {
             0b00 => Self::plain(first),
             0b01 => {
                 let attributes = Attributes(u16::from_le_bytes([bytes[8], bytes[9]]));
-                Self { len: EXTENDED, attributes, ..Self::plain(first) }
+                Self { len: EXTENDED, attributes, ..Self::plain(first) }.read_timers(bytes)
             }
             _ => Self {
                 len: LONG,
                 attributes: Attributes((first >> 2) as u16),
+                timers: None,
                 key_len: usize::from((first >> 18) as u16),
                 value_len: (first >> 34) as usize,
                 deadline: Moment(word(&bytes[8..])),
-            },
+            }
+            .read_timers(bytes),
         }
     }
 
@@ -120,6 +168,7 @@ impl Header {
         Self {
             len: PLAIN,
             attributes: Attributes::default(),
+            timers: None,
             key_len: usize::from((word >> 2) as u8),
             value_len: (word >> 10) as usize & 0x3fff,
             deadline: if word >> 24 == SHORT_NEVER { Moment::NEVER } else { Moment(word >> 24) },
@@ -134,15 +183,20 @@ impl Header {
 
     #[inline(always)]
     pub(crate) fn write(self, extent: &mut Extent, offset: usize) {
-        match self.len {
+        let mut attributes = self.attributes.0;
+        if let Some(timers) = self.timers {
+            attributes |= HAS_TIMERS;
+            extent.write(offset + self.form(), &timers);
+        }
+        match self.form() {
             PLAIN => extent.write_word(offset, self.first_word()),
             EXTENDED => {
                 extent.write_word(offset, self.first_word() | 0b01);
-                extent.write(offset + 8, &self.attributes.0.to_le_bytes());
+                extent.write(offset + 8, &attributes.to_le_bytes());
             }
             _ => {
                 let lens = (self.value_len as u64) << 34 | (self.key_len as u64) << 18;
-                extent.write_word(offset, lens | u64::from(self.attributes.0) << 2 | 0b10);
+                extent.write_word(offset, lens | u64::from(attributes) << 2 | 0b10);
                 extent.write_word(offset + 8, self.deadline.0);
             }
         }
@@ -295,8 +349,8 @@ pub(crate) fn same_key(a: &[u8], b: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::{
-        Attributes, Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader, SHORT_NEVER, read_gap,
-        same_key, write_gap,
+        Attributes, HAS_TIMERS, Header, MAX_KEY_LEN, MAX_VALUE_LEN, PlainHeader, SHORT_NEVER,
+        Timers, read_gap, same_key, write_gap,
     };
     use crate::memory::{Claim, Extent, Pool, Request};
     use crate::time::Moment;
@@ -312,13 +366,17 @@ mod tests {
         for key_len in [0, 255, 256, MAX_KEY_LEN] {
             for value_len in [0, 16_383, 16_384, MAX_VALUE_LEN + 16] {
                 for deadline in [0, SHORT_NEVER - 1, SHORT_NEVER, u64::MAX - 1, u64::MAX] {
-                    for attributes in [0, 1, u16::MAX].map(Attributes) {
+                    for attributes in [0, 1, !HAS_TIMERS].map(Attributes) {
                         let header = Header::with(attributes, key_len, value_len, Moment(deadline));
                         header.write(&mut bytes, 3);
                         assert_eq!(Header::read(&bytes[3..]), header);
                         assert_eq!(read_gap(&bytes[3..]), None);
                         let lens = (header.key().len(), header.value().len());
                         assert_eq!(lens, (key_len, value_len));
+                        let timed = header.with_timers(Some(Timers::default()));
+                        timed.write(&mut bytes, 3);
+                        assert_eq!(Header::read(&bytes[3..]), timed);
+                        assert_eq!(timed.changed(value_len, Moment(deadline)), timed);
                     }
                 }
             }

@@ -10,6 +10,7 @@ mod heap;
 mod lifecycle;
 mod segment;
 mod slab;
+pub(crate) mod timers;
 #[cfg(test)]
 mod validate;
 
