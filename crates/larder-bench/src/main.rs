@@ -9,6 +9,7 @@ mod filled;
 mod full;
 mod keys;
 mod load;
+mod loading;
 mod misses;
 mod passes;
 mod pauses;
@@ -46,6 +47,8 @@ enum Command {
     Scale(scale::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
+    /// Latency and backend calls of get-or-load, with a slow backend that fails for a while
+    Loading(loading::Options),
     /// Latency of a running server under a fixed rate of JSON requests
     Load(load::Options),
     /// Everything at once against a server, with every value checked
@@ -63,6 +66,7 @@ fn main() -> anyhow::Result<()> {
         Command::Pauses(options) => pauses::run(&options),
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
+        Command::Loading(options) => loading::run(&options),
         Command::Load(options) => load::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Constant(options) => constant::run(&options),
