@@ -26,7 +26,7 @@ fn both_protocols_share_the_cache_but_not_the_default_ttl() {
             "LPUSH \"a\\r\\n+OK\"",
             "-ERR unknown command 'LPUSH', with args beginning with: 'a  +OK'",
         ),
-        ("SELECT 1", "-ERR DB index is out of range"),
+        ("SELECT 16", "-ERR DB index is out of range"),
         ("QUIT", "+OK"),
         ("PING", "closed"),
     ]);

@@ -55,6 +55,9 @@ pub mod snapshot;
 mod stats;
 mod sync;
 mod time;
+#[cfg(test)]
+#[path = "../tests/internal/transaction_model.rs"]
+mod transaction_model;
 
 pub use cache::builder::Builder;
 pub use cache::entry::Entry;

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use common::hashers::Fnv;
 use common::{MIB, SECOND, count_held, each_kind, fill, key, seeded, threads, value};
 use larder::snapshot::{self, Error};
-use larder::{Cache, Clock, Eviction, ManualClock, Ttl};
+use larder::{Cache, Clock, Eviction, Expiry, ManualClock, Ttl};
 
 fn saved(cache: &Cache) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -154,9 +154,46 @@ fn damage_in_a_large_snapshot_never_gives_a_wrong_value() {
 #[test]
 fn a_foreign_or_newer_file_is_named_as_such() {
     assert!(matches!(snapshot::inspect(&b"REDIS0010"[..]), Err(Error::Foreign)));
-    let mut header = [&b"\x89LARDER\n"[..], &2_u32.to_le_bytes(), &[0; 8]].concat();
-    header.extend(crc32fast::hash(&header).to_le_bytes());
-    assert!(matches!(snapshot::inspect(&header[..]), Err(Error::Newer { version: 2, .. })));
+    for (newer, features) in [(2_u32, 0_u64), (2, 3), (3, 1)] {
+        let time = (features << 48).to_le_bytes();
+        let mut header = [&b"\x89LARDER\n"[..], &newer.to_le_bytes(), &time].concat();
+        header.extend(crc32fast::hash(&header).to_le_bytes());
+        let result = snapshot::inspect(&header[..]);
+        assert!(matches!(result, Err(Error::Newer { version, .. }) if version == newer));
+    }
+}
+
+#[test]
+fn only_a_namespace_or_a_kind_needs_version_2() {
+    let cache = seeded().build().unwrap();
+    let version = || snapshot::inspect(&saved(&cache)[..]).unwrap().version;
+    cache.update("key", |entry| entry.set_with_kind("", 1, Expiry::Never)).unwrap();
+    assert_eq!(version(), 2);
+    cache.set("key", "").unwrap();
+    assert_eq!(version(), 1);
+    cache.namespace(1).set("key", "").unwrap();
+    assert_eq!(version(), 2);
+}
+
+/// The fixture never changes: every later release must pass this test.
+#[test]
+fn version_2_opens() {
+    let (clock, start) = (ManualClock::new(), SystemTime::UNIX_EPOCH + 1_800_000_000 * SECOND);
+    clock.set_wall(start + 10 * SECOND);
+    let cache = seeded().clock(clock).build().unwrap();
+    let bytes = &include_bytes!("fixtures/version-2.snapshot")[..];
+    let (summary, loaded) = (snapshot::inspect(bytes).unwrap(), cache.load(bytes).unwrap());
+    assert_eq!((summary.version, summary.created), (2, start));
+    assert_eq!((loaded.entries, loaded.expired), (4, 1));
+    let read = |namespace, key| {
+        cache
+            .namespace(namespace)
+            .read(key, |entry| (entry.value().to_vec(), entry.kind(), entry.ttl()))
+    };
+    assert_eq!(read(0, "key"), Some((b"plain".to_vec(), 0, None)));
+    assert_eq!(read(1, "key"), Some((b"in one".to_vec(), 0, Some(90 * SECOND))));
+    assert_eq!(read(0, ""), Some((b"\0\xff".to_vec(), 3, None)));
+    assert_eq!(read(255, "pieces"), Some((b"one, two".to_vec(), 7, None)));
 }
 
 /// The fixture never changes: every later release must pass this test.

@@ -96,7 +96,8 @@ impl Builder {
 
     /// How often a background thread frees expired entries. One second by default.
     ///
-    /// One thread serves all the caches of a process. It also readies memory ahead of a growing cache, which spares writers a pause.
+    /// One thread serves all the caches of a process. It also readies memory ahead of a growing
+    /// cache, which spares writers a pause.
     ///
     /// `None` leaves this cache out; call [`Cache::sweep`] when it suits you. Either way an expired
     /// entry is never returned, and writes reuse its space.

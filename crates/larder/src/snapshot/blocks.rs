@@ -7,6 +7,10 @@ use super::Error;
 const MAGIC: [u8; 8] = *b"\x89LARDER\n";
 /// The first version with namespaces and kinds, and the latest.
 pub(super) const VERSION: u32 = 2;
+/// From version 2 on, the top 16 bits of the header's time say what the records may hold. Any other
+/// value than this one, for namespaces and kinds, is a format that this release does not know.
+const FEATURES: u64 = 1;
+const TIME_BITS: u32 = 48;
 const HEADER: usize = 24;
 pub(super) const LARGEST_PAYLOAD: usize = 1 << 20;
 
@@ -26,6 +30,10 @@ pub(super) struct Writer<W> {
 impl<W: Write> Writer<W> {
     pub(super) fn start(out: W, version: u32, created: u64) -> io::Result<Self> {
         let mut writer = Self { out, sum: 0, written: 0 };
+        let created = match version {
+            1 => created,
+            _ => FEATURES << TIME_BITS | created.min((1 << TIME_BITS) - 1),
+        };
         writer.checked(&[&MAGIC[..], &version.to_le_bytes(), &created.to_le_bytes()].concat())?;
         Ok(writer)
     }
@@ -68,12 +76,14 @@ impl<R: Read> Reader<R> {
         let header: [u8; HEADER] = header.try_into().map_err(|_| Error::Truncated)?;
         let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|byte| header[at + byte]));
         let (version, sum) = (word(8), word(20));
+        let mut created = u64::from(word(16)) << 32 | u64::from(word(12));
         if sum != checksum(0, &header[..20]) || version == 0 {
             return Err(Error::Damaged { offset: 0 });
-        } else if version > VERSION {
+        } else if version > VERSION || version > 1 && created >> TIME_BITS != FEATURES {
             return Err(Error::Newer { version });
+        } else if version > 1 {
+            created &= (1 << TIME_BITS) - 1;
         }
-        let created = u64::from(word(16)) << 32 | u64::from(word(12));
         Ok((Self { input, sum, start: 0, read: HEADER as u64, version }, created))
     }
 

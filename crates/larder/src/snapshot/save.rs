@@ -27,8 +27,8 @@ fn head<'a>(entry: EntryView<'a>, uses: u8, calendar: Calendar) -> Record<'a> {
 /// # Snapshots
 /// See the [`snapshot`](crate::snapshot) module for an example.
 impl Cache {
-    /// Writes a snapshot of every namespace while other calls go on. It takes about a megabyte of memory, and holds no
-    /// lock while it writes.
+    /// Writes a snapshot of every namespace while other calls go on. It takes about a megabyte of
+    /// memory, and holds no lock while it writes.
     ///
     /// Every entry that is unchanged throughout is in it. A key that is written, touched or removed
     /// meanwhile is either missing or has one whole value, with its expiry, that it had at some

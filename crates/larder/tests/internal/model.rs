@@ -2,7 +2,7 @@
 //! tables are tiny, so every boundary is crossed often.
 
 #[path = "../common/hashers.rs"]
-mod hashers;
+pub(crate) mod hashers;
 
 use std::collections::HashMap;
 use std::time::Duration;
