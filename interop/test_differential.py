@@ -19,6 +19,7 @@ MILLI_DATES = ["4000000000499", "6000000000500", "1", "-1", "9223372036854770000
 TIMES = [["EX", SECONDS], ["px", MILLIS], ["EXAT", DATES], ["PXAT", MILLI_DATES]]
 CONDITIONS = ["NX", "xx", "GT", "LT"]
 PATTERNS = ["*", "**", "a*", "?", "[ab]", "[^a]", "[c-a]*", "*:*", "a\\*", "[a", "", "\\"]
+DATABASES = ["0", "0", "0", "1", "1", "15", "16", "-1", "x", "99999999999"]
 VALUES = INTEGERS + EXTREMES + ODD + FLOATS + ["x" * 300]
 NUMBERS = INTEGERS * 3 + EXTREMES + ODD
 
@@ -37,17 +38,18 @@ COMMANDS = {
     "INCRBY DECRBY": ([KEYS, NUMBERS], []),
     "INCRBYFLOAT incrbyfloat": ([KEYS, FLOATS * 2 + NUMBERS], []),
     "RENAME RENAMENX": ([KEYS, KEYS], []),
-    "COPY": ([KEYS, KEYS], [["REPLACE"], ["DB", ["0", "99", "-1", "x"]]]),
+    "COPY": ([KEYS, KEYS], [["REPLACE"], ["DB", DATABASES]]),
+    "MOVE": ([KEYS, DATABASES], []),
     "EXPIRE": ([KEYS, SECONDS], [[CONDITIONS]]),
     "PEXPIRE": ([KEYS, MILLIS], [[CONDITIONS]]),
     "EXPIREAT": ([KEYS, DATES], [[CONDITIONS]]),
     "PEXPIREAT": ([KEYS, MILLI_DATES], [[CONDITIONS]]),
     "KEYS": ([PATTERNS], []),
     "SCAN": ([["0", "x"], "COUNT", "1000"], [["MATCH", PATTERNS], ["TYPE", ["string", "list"]]]),
-    "FLUSHDB": ([], [[["SYNC", "async"]]]),
+    "FLUSHDB FLUSHALL": ([], [[["SYNC", "async"]]]),
     "MULTI EXEC EXEC exec DISCARD UNWATCH PING DBSIZE": ([], []),
     "ECHO NOSUCH AUTH": ([VALUES], []),
-    "SELECT": ([["0", "99", "x", "99999999999"]], []),
+    "SELECT": ([DATABASES], []),
     "CLIENT": ([["GETNAME", "SETNAME", "nosuch"]], [[["name", "a b", ""]]]),
     "client": (["KILL", ["ID", "ADDR", "TYPE", "USER", "x"], ["0", "master", "x"]], []),
     "Client": (["LIST", ["ID", "TYPE", "x"], ["0", "pubsub", "x"]], []),
