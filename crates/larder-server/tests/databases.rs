@@ -85,3 +85,17 @@ fn their_number_is_a_setting_and_a_snapshot_keeps_them_all() {
     drop(fewer);
     start(256).redis().expect(&last);
 }
+
+#[test]
+fn moving_a_large_value_needs_no_more_room() {
+    let server = Server::start("");
+    let mut client = server.redis();
+    for (key, len) in (0..420).map(|id| (id.to_string(), 100_000)).chain([("big".into(), 15 << 20)])
+    {
+        client.send(common::resp::set(&key, len));
+        assert_eq!(client.reply(), "+OK");
+    }
+    client.send(format!("*3\r\n$6\r\nRENAME\r\n$3\r\nbig\r\n$70000\r\n{}\r\n", "k".repeat(70_000)));
+    assert!(client.reply().starts_with("-ERR the key"));
+    client.expect(&[("RENAME big other", "+OK"), ("MOVE other 1", ":1"), ("DBSIZE", ":420")]);
+}

@@ -2,6 +2,8 @@
 
 mod common;
 
+use std::io::Write;
+
 use common::Server;
 use common::http::{receive, receive_head, send};
 
@@ -108,13 +110,15 @@ fn charsets_are_known_by_all_their_labels_or_refused_by_name() {
         let request = format!("POST /cache/k\ncontent-type: application/json; {parameters}");
         server.ask(&request, [b"\"", text, b"\""].concat())
     };
-    let cases: [(_, &[u8], _); 10] = [
+    let cases: [(_, &[u8], _); 12] = [
         ("charset=iso-8859-15", b"5 \xa4", "5 €"),
         ("CHARSET = \"L9\"", b"\xa4", "€"),
         ("note=\"a;charset=l9\"; charset=latin1", b"\xa4\x80", "¤€"),
         ("charset=windows-1251", b"\xe4\xe0", "да"),
         ("charset=Shift_JIS", b"\x95\x5c", "表"),
         ("charset=gb2312", b"\xd2\xbb", "一"),
+        ("charset=CP936", b"\xcd\xbc", "图"),
+        ("charset=EUC_KR", b"\xc7\xa5", "표"),
         ("charset=iso-2022-jp", b"\x1b$BF|\x1b(B", "日"),
         ("charset=iso-8859-1", "é".as_bytes(), "é"),
         ("charset=utf8mb4", "é".as_bytes(), "é"),
@@ -133,4 +137,15 @@ fn charsets_are_known_by_all_their_labels_or_refused_by_name() {
         );
     }
     assert!(post("charset=euc-jp", b"\xff").expect_error(400, "bad_encoding").contains("euc-jp"));
+}
+
+#[test]
+fn a_request_whose_host_or_body_is_in_doubt_is_refused() {
+    let server = Server::start("");
+    for head in ["HTTP/1.0\r\n", "HTTP/1.1\r\nhost: a\r\nhost: b\r\ncontent-length: 5\r\n"] {
+        let mut stream = server.connect("http");
+        write!(stream, "PUT /api/v1/cache/k {head}\r\nhello").unwrap();
+        receive(&mut stream).expect_error(400, "bad_request");
+    }
+    assert_eq!(server.ask("GET /api/v1/cache/k", "").status, 404);
 }

@@ -18,6 +18,13 @@ use crate::serve;
 
 /// An error is a message and an exit code. It prints and exits for `--help` and `--version`.
 pub fn run(mut arguments: Vec<OsString>) -> Result<(), (String, u8)> {
+    // A script written on Windows ends each line with a carriage return.
+    for switch in &mut arguments {
+        let bare = switch.to_str().and_then(|word| word.strip_suffix('\r'));
+        if let Some(bare) = bare.filter(|bare| bare.starts_with("--") && !bare.contains('=')) {
+            *switch = bare.into();
+        }
+    }
     let mut variables = Variables::new(std::env::vars_os());
     if bigcache::is_meant(&arguments) {
         let has_resp_port = variables.has("resp-port");

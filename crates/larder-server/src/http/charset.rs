@@ -14,6 +14,21 @@ use crate::text;
 /// Parts of labels that the WHATWG's list lacks, whose bytes look like ASCII and do not mean it.
 const SEVEN_BIT: [&str; 3] = ["utf-7", "utf7", "2022"];
 
+/// Names that Windows, Java and Python have for East Asian encodings, without their punctuation.
+const ALIASES: [(&str, &[&str]); 6] = [
+    ("gbk", &["cp936", "ms936", "windows936", "xmswin936", "csgbk", "csgb18030", "euccn"]),
+    ("big5", &["cp950", "ms950", "windows950", "xwindows950", "big5hkscs"]),
+    ("shift_jis", &["cp932", "windows932", "shiftjis", "cswindows31j"]),
+    ("euc-jp", &["eucjp", "ujis", "cp51932"]),
+    ("euc-kr", &["euckr", "cp949", "ms949", "xwindows949", "uhc"]),
+    ("gb18030", &["cp54936", "windows54936"]),
+];
+
+fn by_alias(name: &str) -> Option<&'static Encoding> {
+    let bare: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
+    Encoding::for_label(ALIASES.iter().find(|(_, others)| others.contains(&&*bare))?.0.as_bytes())
+}
+
 /// Tools put their default charset on whatever they send. So bytes that are valid UTF-8 or UTF-16
 /// are taken for that, unless the label names an East Asian encoding: only in those is real text
 /// often valid UTF-8 by chance.
@@ -28,7 +43,10 @@ pub fn decode<'a>(body: &'a [u8], content_type: &[u8]) -> Result<Cow<'a, str>, P
         let message = format!("the charset {name:?} is not supported; send UTF-8");
         Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "bad_encoding", message)
     };
-    match Encoding::for_label(label).filter(|&known| known != X_USER_DEFINED) {
+    match Encoding::for_label(label)
+        .or_else(|| by_alias(&name))
+        .filter(|&known| known != X_USER_DEFINED)
+    {
         None if SEVEN_BIT.iter().any(|part| name.contains(part)) => Err(unknown()),
         None => unicode.map_err(|_| unknown()),
         Some(known) if known == REPLACEMENT => Err(unknown()),

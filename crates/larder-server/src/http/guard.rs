@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
-use hyper::{StatusCode, header};
+use hyper::{Method, StatusCode, Version, header};
 
 use super::reply::Problem;
 use crate::service::password::Password;
@@ -22,6 +22,20 @@ pub fn check_size(head: &Parts, limit: usize) -> Result<(), Problem> {
         format!("the request line and headers are larger than the limit of {limit} bytes");
     Err(Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large", message)
         .caused_by(Cause::TooLarge))
+}
+
+/// What RFC 9112 refuses and hyper lets through. A request with no `Host` is served all the same.
+pub fn check_framing(head: &Parts) -> Result<(), Problem> {
+    let is_upload = head.method == Method::PUT && head.uri.path().starts_with("/api/v1/cache");
+    let has_length = head.headers.contains_key(header::CONTENT_LENGTH);
+    let message = if head.headers.get_all(header::HOST).iter().nth(1).is_some() {
+        "the request has more than one Host"
+    } else if is_upload && head.version == Version::HTTP_10 && !has_length {
+        "a body in HTTP/1.0 needs a Content-Length"
+    } else {
+        return Ok(());
+    };
+    Err(Problem::bad("bad_request", message).caused_by(Cause::ProtocolError))
 }
 
 pub fn check_password(head: &Parts, password: &Password) -> Result<(), Problem> {

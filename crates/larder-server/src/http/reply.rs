@@ -112,8 +112,11 @@ impl Problem {
 
 impl From<Exhausted> for Problem {
     fn from(_: Exhausted) -> Self {
-        Self::busy("buffers_full", "too many large requests and replies are in flight")
-            .caused_by(Cause::BuffersFull)
+        Self::busy(
+            "buffers_full",
+            "too many large requests and replies are in flight, or the system refused memory",
+        )
+        .caused_by(Cause::BuffersFull)
     }
 }
 

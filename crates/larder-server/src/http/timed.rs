@@ -83,7 +83,10 @@ impl AsyncWrite for Timed<'_> {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.link.deadline.enter(State::Replying);
+        // An interim reply is part of receiving the request.
+        if !slices.first().is_some_and(|first| first.starts_with(b"HTTP/1.1 100 ")) {
+            self.link.deadline.enter(State::Replying);
+        }
         // A copy of a small reply costs less than the system's longer path for several slices.
         let mut joined = io::Cursor::new([0; 1024]);
         let poll = if slices.iter().try_for_each(|slice| joined.write_all(slice)).is_ok() {

@@ -54,6 +54,10 @@ impl Listener {
                 let _ = stream.set_nodelay(true);
                 let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 10);
                 let _ = SockRef::from(&stream).set_tcp_keepalive(&probes);
+                // Otherwise the system takes megabytes, and wakes the writer only once a third of them
+                // have gone: a client that reads slowly would seem not to read at all.
+                #[cfg(target_os = "linux")]
+                let _ = SockRef::from(&stream).set_tcp_notsent_lowat(128 << 10);
                 #[cfg(unix)]
                 let descriptor = std::os::fd::AsRawFd::as_raw_fd(&stream).into();
                 #[cfg(not(unix))]

@@ -29,9 +29,10 @@ pub const WRONG_TYPE: Failure =
 pub const TOO_LARGE: Failure =
     Failure::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)")
         .caused_by(Cause::TooLarge);
-pub const NO_BUFFER: Failure =
-    Failure::fixed("OOM too many large requests and replies are in flight")
-        .caused_by(Cause::BuffersFull);
+pub const NO_BUFFER: Failure = Failure::fixed(
+    "OOM too many large requests and replies are in flight, or the system refused memory",
+)
+.caused_by(Cause::BuffersFull);
 
 impl Failure {
     pub fn new(text: impl Into<Cow<'static, str>>) -> Self {

@@ -3,7 +3,7 @@ use tokio::task::block_in_place;
 
 use super::connection::database;
 use crate::budget::{Buffer, Exhausted};
-use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, fail, integer, is};
+use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, TOO_LARGE, fail, integer, is};
 use crate::resp::glob;
 
 /// Entries that a scan takes between its looks at the patterns and the reply's size.
@@ -71,13 +71,21 @@ fn transfer(
             value.extend(&call.service.budget, found.value(), 0)?;
             let (kind, expiry) =
                 (found.kind(), found.expires_at().map_or(Expiry::Never, Expiry::At));
+            // After a shrink, a value may be too long to be stored again.
+            if value.len() > call.service.cache.max_value_len() {
+                return Err(TOO_LARGE);
+            }
+            // The source goes first, so that a large value does not need its room twice.
+            if moves {
+                source.remove();
+            }
             locked.select(database);
             let stored = locked.entry(to).set_with_kind(&value, kind, expiry);
             locked.select(home);
-            stored?;
-            if moves {
-                locked.entry(from).remove();
+            if moves && stored.is_err() {
+                locked.entry(from).set_with_kind(&value, kind, expiry)?;
             }
+            stored?;
         }
         Ok(Some(!is_blocked))
     })
