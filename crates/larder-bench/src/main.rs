@@ -4,6 +4,7 @@ mod bare;
 mod chart;
 mod client;
 mod comparison;
+mod compression;
 mod constant;
 mod filled;
 mod full;
@@ -17,6 +18,7 @@ mod readers;
 mod replay;
 mod report;
 mod scale;
+mod server;
 mod simulated;
 mod soak;
 mod subjects;
@@ -46,6 +48,8 @@ enum Command {
     Scale(scale::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
+    /// What compression saves and costs, on a folder of records
+    Compression(compression::Options),
     /// Latency of a running server under a fixed rate of JSON requests
     Load(load::Options),
     /// Everything at once against a server, with every value checked
@@ -63,6 +67,7 @@ fn main() -> anyhow::Result<()> {
         Command::Pauses(options) => pauses::run(&options),
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
+        Command::Compression(options) => compression::run(&options),
         Command::Load(options) => load::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Constant(options) => constant::run(&options),

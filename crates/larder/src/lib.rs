@@ -33,11 +33,14 @@
 //! | load a missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
 //! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
+//! | fit more values in the same memory | `Builder::compression`, with the `compression` feature |
 //! | store typed keys and values | `TypedCache`, with the `serde` feature |
 //!
 //! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
 
 mod cache;
+#[cfg_attr(not(feature = "compression"), allow(unused, reason = "nothing can turn it on"))]
+mod compression;
 mod engine;
 mod error;
 mod hash;
@@ -69,7 +72,7 @@ pub use error::Error;
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;
 pub use shard::metadata::Metadata;
-pub use stats::Stats;
+pub use stats::{CompressionStats, Stats};
 pub use time::{Clock, Expiry, ManualClock, Ttl};
 
 #[cfg(doctest)]

@@ -49,12 +49,30 @@ pub struct Stats {
     pub entries: usize,
     /// Those of the entries that have a deadline.
     pub expiring: usize,
-    /// Bytes of the entries: keys, values and headers.
+    /// Bytes of the entries: keys, values as they are stored, and headers.
     pub live_bytes: usize,
     /// Bytes that count against the limit: entries, gaps, index and all bookkeeping.
     pub used_bytes: usize,
     /// The limit, if there is one.
     pub max_memory: Option<usize>,
+    /// All zeroes unless the cache compresses.
+    pub compression: CompressionStats,
+}
+
+/// What compression saves and costs, in [`Stats`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CompressionStats {
+    /// Entries whose values are compressed.
+    pub entries: usize,
+    /// Bytes of those values before compression.
+    pub original_bytes: usize,
+    /// Bytes of those values as they are stored.
+    pub stored_bytes: usize,
+    /// Dictionaries held.
+    pub dictionaries: usize,
+    /// Bytes of dictionaries, samples and working memory. They are part of [`Stats::used_bytes`].
+    pub overhead_bytes: usize,
 }
 
 impl Stats {

@@ -39,14 +39,24 @@ impl Drop for ShownOnFailure {
     }
 }
 
-#[test]
-fn generated_workloads_keep_to_the_limit_and_lose_nothing_below_80_percent() {
+fn run(default_seeds: u64, recipe: fn(u64) -> Recipe) {
     let seeds = match setting("LARDER_ROOM_SEED") {
         Some(seed) => seed..seed + 1,
-        None => 0..setting("LARDER_ROOM_SEEDS").unwrap_or(DEFAULT_SEEDS),
+        None => 0..setting("LARDER_ROOM_SEEDS").unwrap_or(default_seeds),
     };
     each_case(seeds, |&seed| {
-        let _shown = ShownOnFailure(Recipe::generate(seed));
-        with_watchdog(move || Workload::run(&Recipe::generate(seed)));
+        let _shown = ShownOnFailure(recipe(seed));
+        with_watchdog(move || Workload::run(&recipe(seed)));
     });
+}
+
+#[test]
+fn generated_workloads_keep_to_the_limit_and_lose_nothing_below_80_percent() {
+    run(DEFAULT_SEEDS, Recipe::generate);
+}
+
+#[cfg(feature = "compression")]
+#[test]
+fn so_they_do_with_compression() {
+    run(DEFAULT_SEEDS / 4, Recipe::compressing);
 }

@@ -3,9 +3,8 @@
 
 mod worker;
 
-use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -16,6 +15,7 @@ use worker::{Tally, Worker};
 
 use crate::client::Client;
 use crate::report::{Table, progress};
+use crate::server::Server;
 
 const WORKERS: u32 = 16;
 const PERIODS: u32 = 10;
@@ -31,27 +31,13 @@ pub struct Options {
     seconds: u32,
 }
 
-#[derive(Clone, Copy)]
-struct Ports {
-    http: u16,
-    redis: u16,
-}
-
-/// Dropping it ends the process.
-struct Server(Child);
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(options: &Options) -> Result<()> {
     let folder = tempfile::tempdir()?;
     let snapshot = folder.path().join("cache");
-    let (server, ports) = start(&options.server, &snapshot)?;
+    let file = snapshot.to_str().context("the temporary folder's name is not text")?;
+    let flags = ["--max-memory", LIMITS[0], "--compress", "--snapshot", file];
+    let (server, ports) = Server::larder(&options.server, &flags)?;
     let period = Duration::from_secs(options.seconds.into()) / PERIODS;
     let end = Instant::now() + period * PERIODS;
 
@@ -86,26 +72,6 @@ pub async fn run(options: &Options) -> Result<()> {
     ensure!(peak(late, 0) <= peak(early, 0) * 1.1, "memory grew by over a tenth");
     ensure!(peak(late, 1) <= peak(early, 1) + f64::from(WORKERS), "descriptors grew");
     Ok(())
-}
-
-fn start(binary: &Path, snapshot: &Path) -> Result<(Server, Ports)> {
-    let mut command = Command::new(binary);
-    command.env_clear().stderr(Stdio::piped());
-    command.args(["serve", "--port", "0", "--resp-port", "0", "--max-memory", LIMITS[0]]);
-    let child = command.arg("--snapshot").arg(snapshot).spawn();
-    let mut server = Server(child.with_context(|| format!("cannot start {binary:?}"))?);
-    let log = BufReader::new(server.0.stderr.take().context("the server has no log")?);
-    let mut lines = log.lines().map_while(Result::ok);
-    let banner =
-        lines.find(|line| line.contains(" serves ")).context("the server did not start")?;
-    std::thread::spawn(move || {
-        lines.filter(|line| !line.contains(" INFO ")).for_each(|line| eprintln!("{line}"));
-    });
-    let port = |scheme| {
-        let port = banner.split(' ').find_map(|word| word.strip_prefix(scheme)?.parse().ok());
-        port.with_context(|| format!("there is no port in {banner:?}"))
-    };
-    Ok((server, Ports { http: port("http://127.0.0.1:")?, redis: port("redis://127.0.0.1:")? }))
 }
 
 /// Resizes and saves, and returns the most resident bytes and descriptors seen in each period.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use tokio::time::Instant;
 
-use super::Ports;
 use crate::client::Client;
 use crate::report::Table;
+use crate::server::Ports;
 
 const KEYS: usize = 20_000;
 

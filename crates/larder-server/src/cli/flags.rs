@@ -76,6 +76,9 @@ pub struct Serve {
     /// The cache's memory limit, or none [default: half of the machine's or container's, up to 8GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::memory)]
     pub max_memory: Option<OrNone<usize>>,
+    /// Compresses values with dictionaries that it learns from them. Sizes and timings can then show what values have in common
+    #[arg(long, value_name = "BOOL", value_parser = BoolishValueParser::new(), action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", hide_default_value = true, hide_possible_values = true)]
+    pub compress: bool,
     /// How long a value written over HTTP lives unless the request says, or none
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = units::duration_or_none)]
     pub ttl: OrNone<Duration>,
@@ -218,6 +221,7 @@ impl Serve {
                 .zip(security.tls_key)
                 .map(|(chain, key)| tls::Files { chain, key }),
             max_memory: self.max_memory,
+            compress: self.compress,
             shards: tuning.shards,
             expected_entries: tuning.expected_entries.unwrap_or(0),
             snapshot: self.snapshot,

@@ -37,6 +37,10 @@ impl Conditions {
         }
     }
 
+    pub fn always_hold(self) -> bool {
+        self.if_match.is_none() && !self.if_none_exists
+    }
+
     /// `exists` says whether a GET of the target would find something.
     pub fn check(self, exists: bool) -> Result<(), Problem> {
         let message = match self.if_match {

@@ -95,11 +95,25 @@ fn cache(page: &mut Page, service: &Service) {
     for (name, help, count) in counters {
         page.metric(&format!("{name}_total"), help).sample(&[], count as f64);
     }
+    let compression = &stats.compression;
     let gauges = [
         ("entries", "Entries held.", stats.entries),
         ("live_bytes", "Keys, values and their headers.", stats.live_bytes),
         ("used_bytes", "Memory that counts against the limit.", stats.used_bytes),
         ("max_memory_bytes", "The memory limit, or 0 for none.", stats.max_memory.unwrap_or(0)),
+        ("compressed_entries", "Entries whose values are compressed.", compression.entries),
+        (
+            "compressed_original_bytes",
+            "Those values before compression.",
+            compression.original_bytes,
+        ),
+        ("compressed_stored_bytes", "Those values as they are stored.", compression.stored_bytes),
+        ("compression_dictionaries", "Dictionaries held.", compression.dictionaries),
+        (
+            "compression_overhead_bytes",
+            "Dictionaries, samples and working memory.",
+            compression.overhead_bytes,
+        ),
         ("buffered_bytes", "Large requests and replies in flight.", service.budget.in_flight()),
         ("max_buffered_bytes", "The limit on those.", service.budget.limit()),
         ("max_connections", "The limit on connections.", service.setup.max_connections),

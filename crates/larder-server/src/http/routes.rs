@@ -19,6 +19,7 @@ pub async fn route(
 ) -> Result<Reply, Problem> {
     let (service, path) = (caller.service, head.uri.path());
     guard::check_size(head, service.limits.max_header_size)?;
+    guard::check_framing(head)?;
     if path == "/healthz" || path == "/livez" {
         return page(service, head);
     } else if !caller.is_admitted {
@@ -130,5 +131,12 @@ fn stats(service: &Service) -> serde_json::Value {
         "live_bytes": stats.live_bytes,
         "used_bytes": stats.used_bytes,
         "max_memory": stats.max_memory,
+        "compression": {
+            "entries": stats.compression.entries,
+            "original_bytes": stats.compression.original_bytes,
+            "stored_bytes": stats.compression.stored_bytes,
+            "dictionaries": stats.compression.dictionaries,
+            "overhead_bytes": stats.compression.overhead_bytes,
+        },
     })
 }

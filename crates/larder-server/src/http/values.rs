@@ -171,9 +171,17 @@ fn store(
     if value.len() > service.max_value_len() {
         return Err(Problem::too_large(service.max_value_len()));
     }
-    service.cache.update(key, |entry| {
-        Conditions::of(head).check(has_bytes(entry.peek())?)?;
-        entry.set(value, expiry)?;
-        Ok(reply::empty(StatusCode::CREATED))
-    })
+    match Conditions::of(head) {
+        // Two steps, so that compressing and waiting for room need no lock. A collection that is
+        // made in between is replaced, as by SET.
+        conditions if conditions.always_hold() => {
+            service.cache.inspect(key, |entry| has_bytes(Some(entry))).transpose()?;
+            service.cache.set_with_expiry(key, value, expiry)?;
+        }
+        conditions => service.cache.update(key, |entry| {
+            conditions.check(has_bytes(entry.peek())?)?;
+            Ok::<_, Problem>(entry.set(value, expiry)?)
+        })?,
+    }
+    Ok(reply::empty(StatusCode::CREATED))
 }

@@ -27,6 +27,7 @@ pub struct Settings {
 
     /// `None` takes the machine's default.
     pub max_memory: Option<OrNone<usize>>,
+    pub compress: bool,
     pub shards: Option<usize>,
     pub expected_entries: usize,
     pub snapshot: Option<PathBuf>,

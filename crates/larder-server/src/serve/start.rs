@@ -78,8 +78,10 @@ fn check_loopback(settings: &Settings) -> Result<()> {
 
 fn build_cache(settings: &Settings, allowance: Allowance) -> Result<Cache> {
     let limit = settings.max_memory.map_or(Some(allowance.default_cache()), |limit| limit.0);
-    let mut builder =
-        Cache::builder().max_memory(limit).expected_entries(settings.expected_entries);
+    let mut builder = Cache::builder()
+        .max_memory(limit)
+        .compression(settings.compress)
+        .expected_entries(settings.expected_entries);
     if let Some(shards) = settings.shards {
         builder = builder.shards(shards);
     }
@@ -171,6 +173,7 @@ fn summary(settings: &Settings, service: &Service, listeners: &[(Protocol, Liste
         settings.threads,
         service.cache.shard_count(),
     ));
+    words.extend(settings.compress.then(|| "compress=on".into()));
     words.extend(service.cluster.iter().map(Cluster::to_string));
     words.join(" ")
 }

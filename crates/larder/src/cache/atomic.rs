@@ -75,7 +75,7 @@ impl Cache {
             Expiry::Default => self.set(key, value),
             Expiry::Never => self.set_bytes(key, value, None),
             Expiry::After(ttl) => self.set_with_ttl(key, value, ttl),
-            expiry => self.retrying(self.key(key), value.len(), |entry| entry.set(value, expiry)),
+            expiry => self.set_if(key, value, expiry, |_| (true, ())),
         }
     }
 
@@ -172,8 +172,12 @@ impl Cache {
         decide: impl Fn(Option<EntryView<'_>>) -> (bool, R),
     ) -> Result<R, Error> {
         self.engine.check_lengths(key.len(), value.len())?;
-        self.retrying(self.key(key), value.len(), |entry| match decide(entry.peek()) {
-            (true, result) => entry.set(value, expiry).map(|()| result),
+        let compressed = self.engine.env.compress(value, 0);
+        let size = compressed.as_ref().map_or(value.len(), |compressed| compressed.bytes.len());
+        self.retrying(self.key(key), size, |entry| match decide(entry.peek()) {
+            (true, result) => {
+                entry.set_prepared(value, compressed.as_ref(), expiry).map(|()| result)
+            }
             (false, result) => Ok(result),
         })
     }

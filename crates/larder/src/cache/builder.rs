@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cache::Cache;
+use crate::compression::{Compressor, LEAST_LIMIT};
 use crate::engine::sweeper::Sweeper;
 use crate::engine::{Engine, MIN_MEMORY};
 use crate::error::Error;
@@ -41,6 +42,7 @@ pub struct Builder {
     clock: Option<Arc<dyn Clock>>,
     listener: Option<Listener>,
     metadata: bool,
+    compression: bool,
     expected_entries: usize,
 }
 
@@ -56,6 +58,7 @@ impl Default for Builder {
             clock: None,
             listener: None,
             metadata: false,
+            compression: false,
             expected_entries: 0,
         }
     }
@@ -144,6 +147,34 @@ impl Builder {
         self
     }
 
+    /// Compresses values with a dictionary that the cache learns from them. Records that look alike
+    /// then take a half to a fifth of the memory, and a read or write about a microsecond more.
+    /// Every call still sees the original bytes, so a call that lends a value decompresses a copy.
+    ///
+    /// It needs a limit of 8 MiB, and is for values of 32 bytes to 1 MiB. It learns on the
+    /// [sweeper's](Self::sweep_interval) thread, or without that in [`Cache::sweep`].
+    ///
+    /// **Sizes and timings can show what values have in common.** Leave it off where one party's
+    /// secrets share a cache with values that another can choose.
+    ///
+    /// ```
+    /// let cache = larder::Cache::builder().max_memory(64 << 20).compression(true).build()?;
+    /// let record = |id| format!(r#"{{"id":{id},"status":"active","role":"customer"}}"#);
+    /// for id in 0..2000 {
+    ///     cache.set(format!("user:{id}"), record(id))?;
+    /// }
+    /// cache.sweep(); // Only so as not to wait for the sweeper.
+    /// let saved = cache.stats().compression;
+    /// assert!(saved.stored_bytes < saved.original_bytes / 2);
+    /// assert_eq!(cache.get("user:7"), Some(record(7).into_bytes()));
+    /// # Ok::<(), larder::Error>(())
+    /// ```
+    #[cfg(feature = "compression")]
+    pub fn compression(mut self, compress: bool) -> Self {
+        self.compression = compress;
+        self
+    }
+
     /// Calls `listener` exactly once for each entry that leaves, except when the cache is dropped.
     ///
     /// It runs on the thread that caused the departure or came upon it, before that call returns
@@ -168,7 +199,7 @@ impl Builder {
     /// # Ok::<(), larder::Error>(())
     /// ```
     pub fn on_removal(mut self, listener: impl Fn(Removal<'_>) + Send + Sync + 'static) -> Self {
-        self.listener = Some(Listener { causes: Causes::ALL, call: Arc::new(listener) });
+        self.listener = Some(Listener::new(Causes::ALL, listener));
         self
     }
 
@@ -179,7 +210,7 @@ impl Builder {
         causes: impl IntoIterator<Item = Cause>,
         listener: impl Fn(Removal<'_>) + Send + Sync + 'static,
     ) -> Self {
-        self.listener = Some(Listener { causes: Causes::of(causes), call: Arc::new(listener) });
+        self.listener = Some(Listener::new(Causes::of(causes), listener));
         self
     }
 
@@ -199,19 +230,28 @@ impl Builder {
         self.check()?;
         let limit = self.max_memory.unwrap_or(usize::MAX);
         let shards = self.shards.unwrap_or_else(|| default_shards(self.max_memory));
+        let pool = new_pool(limit);
+        let compressor = self.compression.then(|| Compressor::new(&pool));
+        if self.compression && limit < LEAST_LIMIT {
+            log::warn!("nothing is compressed while the memory limit is under 8 MiB");
+        }
         let env = Env {
-            pool: new_pool(limit),
+            pool,
             hasher: self.hasher.unwrap_or_else(KeyHasher::random),
             time: self.clock.map_or(Time::System, Time::custom),
             eviction: self.eviction,
             shards: shards.min(limit / LEAST_BUILT_SHARE),
             offset: Offset::default(),
-            listener: self.listener,
+            listener: self
+                .listener
+                .map(|given| Listener { compressor: compressor.clone(), ..given }),
             keeps_usage: self.metadata,
+            compressor,
         };
         log::debug!("new cache: {} shards, limit {:?}", env.shards, self.max_memory);
         let engine = Arc::new(Engine::new(env, self.default_ttl));
         engine.presize(self.expected_entries.min(limit / 400).min(100_000_000))?;
+        engine.begin_sampling();
         let start = |interval| Sweeper::start(&engine, interval);
         let sweeper = self.sweep_interval.map(start).transpose()?;
         Ok(Cache::from_parts(engine, sweeper))

@@ -4,13 +4,14 @@ use std::fmt;
 
 use super::ValueMut;
 use super::undo::{Inverse, UndoLog};
-use crate::cache::view::EntryView;
+use crate::cache::view::{EntryView, Original};
+use crate::compression::{Compressed, LENGTHS};
 use crate::engine::{Engine, Evictable, Few, Held, Outcome, Search, demand};
 use crate::error::Error;
 use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
-use crate::shard::{Found, MAX_KIND, Record, Shard};
+use crate::shard::{Encoding, Found, MAX_KIND, Record, Shard, Stored};
 use crate::time::{Expiry, Moment};
 
 /// A key that no one else can read or change, whether it has a value or not. From
@@ -23,6 +24,8 @@ pub struct Entry<'a> {
     key: Key<'a>,
     /// The result of the last search, unless the shard has changed since.
     found: Option<Option<Found>>,
+    /// The value, once a view has decompressed it.
+    original: Original,
     step: &'a mut Step,
     room: Room<'a>,
 }
@@ -61,7 +64,7 @@ impl<'a> Entry<'a> {
         step: &'a mut Step,
         room: Room<'a>,
     ) -> Self {
-        Self { engine, held, key, found: None, step, room }
+        Self { engine, held, key, found: None, original: Original::new(), step, room }
     }
 
     /// The entry, if it has a value. This counts as a read.
@@ -79,7 +82,8 @@ impl<'a> Entry<'a> {
     /// As [`get`](Self::get), but it touches neither statistics nor the order of eviction.
     pub fn peek(&mut self) -> Option<EntryView<'_>> {
         let (env, found, now) = (&self.engine.env, self.found()?, self.step.now);
-        Some(EntryView::new(env, self.shard(), found).at(now))
+        let shard = self.held.shard(self.engine.shard_of(self.key.hash)).expect("it is held");
+        Some(EntryView::new(env, shard, found, &self.original).at(now))
     }
 
     /// Stores a value.
@@ -109,12 +113,58 @@ impl<'a> Entry<'a> {
         self.put(value.as_ref(), kind, deadline)
     }
 
+    /// As [`set`](Self::set), for a caller who has compressed the value before taking the lock.
+    pub(crate) fn set_prepared(
+        &mut self,
+        value: &[u8],
+        compressed: Option<&Compressed>,
+        expiry: Expiry,
+    ) -> Result<(), Error> {
+        self.engine.check_lengths(self.key.bytes.len(), value.len())?;
+        let deadline = self.deadline(expiry);
+        self.store(Stored::new(value, compressed), 0, deadline)
+    }
+
     pub(super) fn put(&mut self, value: &[u8], kind: u8, deadline: Moment) -> Result<(), Error> {
+        self.engine.check_lengths(self.key.bytes.len(), value.len())?;
+        let compressed = self.engine.env.compress(value, kind);
+        self.store(Stored::new(value, compressed.as_ref()), kind, deadline)
+    }
+
+    fn store(&mut self, value: Stored<'_>, kind: u8, deadline: Moment) -> Result<(), Error> {
         let (env, key) = (&self.engine.env, self.key);
-        self.engine.check_lengths(key.bytes.len(), value.len())?;
         self.log_undo(|log, old| log.note_whole(key, old));
         let record = Record { key, value, kind, deadline };
-        self.write(value.len(), |shard, old, claim| shard.put(env, &record, old.as_ref(), claim))
+        self.write(value.bytes.len(), |shard, old, claim| {
+            shard.put(env, &record, old.as_ref(), claim)
+        })
+    }
+
+    /// In a cache that compresses, stores the value raw, with a mark that keeps it so. `len` is the
+    /// length that it is about to have.
+    #[inline]
+    fn prepare_edit(&mut self, len: usize) -> Result<(), Error> {
+        let Some(found) = self.engine.env.compressor().and_then(|_| self.found()) else {
+            return Ok(());
+        };
+        let (attributes, old_len) = (found.header().attributes(), found.header().value().len());
+        let is_needed = match attributes.encoding() {
+            Encoding::Compressed(_) => true,
+            Encoding::Raw => attributes.kind() == 0 && LENGTHS.contains(&len.max(old_len)),
+            Encoding::Edited => false,
+        };
+        if !is_needed {
+            return Ok(());
+        }
+        let (key, value) = (self.key, self.peek().expect(PINNED).value().to_vec());
+        self.write(value.len(), |shard, old, claim| {
+            shard.recode(
+                key,
+                old.expect(PINNED),
+                (Stored::new(&value, None), Encoding::Edited),
+                claim,
+            )
+        })
     }
 
     /// Lends the value to be changed in place, if there is one. This counts as a write.
@@ -122,18 +172,23 @@ impl<'a> Entry<'a> {
     /// ```
     /// # let cache = larder::Cache::builder().build()?;
     /// cache.set("word", "cold")?;
-    /// cache.update("word", |entry| entry.edit().map(|mut value| value.write(0, b"b")));
+    /// cache.update("word", |entry| entry.edit().map(|value| value.unwrap().write(0, b"b")))?;
     /// assert_eq!(cache.get("word"), Some(b"bold".to_vec()));
     /// # Ok::<(), larder::Error>(())
     /// ```
-    pub fn edit(&mut self) -> Option<ValueMut<'_>> {
-        let (env, key, len) = (&self.engine.env, self.key, self.peek()?.value().len());
-        let found = self.found()?;
+    ///
+    /// # Errors
+    /// [`Error::OutOfMemory`], only in a cache that compresses: it first stores the value raw.
+    pub fn edit(&mut self) -> Result<Option<ValueMut<'_>>, Error> {
+        self.prepare_edit(0)?;
+        let (env, key) = (&self.engine.env, self.key);
+        let Some(found) = self.found() else { return Ok(None) };
         let shard = self.held.shard(self.engine.shard_of(key.hash)).expect("it is held");
         let found = shard.begin_edit(env, key, found);
         self.found = Some(Some(found));
         let (end, undo) = (found.header().size(), self.step.undo.as_mut());
-        Some(ValueMut { shard, key, found, range: end - len..end, undo })
+        let range = end - shard.stored(found).len()..end;
+        Ok(Some(ValueMut { shard, key, found, range, undo }))
     }
 
     /// Cuts the value short or fills it up with zeroes, and says whether there is one. It keeps its
@@ -151,6 +206,7 @@ impl<'a> Entry<'a> {
         if len >= old_len {
             self.engine.check_lengths(0, len)?;
         }
+        self.prepare_edit(len)?;
         self.log_undo(|log, old| {
             if let Some(old) = old.filter(|_| len < old_len) {
                 log.note_patch(key, len, &old.value()[len..]);
@@ -270,7 +326,7 @@ impl<'a> Entry<'a> {
     /// `change` gets the key's live entry, if it has one.
     fn write(&mut self, size: usize, change: impl Change) -> Result<(), Error> {
         let (old, size) = (self.found(), self.key.bytes.len() + size);
-        self.found = None;
+        (self.found, self.original) = (None, Original::new());
         self.step.written += size;
         let claim = if let Room::Retry(claim) = self.room { claim } else { Claim::Ordinary };
         let result = match change(self.shard(), old, claim) {

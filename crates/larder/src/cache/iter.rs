@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow;
 
 use super::Cache;
-use crate::cache::view::EntryView;
+use crate::cache::view::{EntryView, Original};
 use crate::engine::{Engine, Guard, reentry};
 use crate::removal::Cause;
 use crate::shard::{self, Found, Rank, Scope};
@@ -84,7 +84,7 @@ impl Cache {
     /// cursor, but only has meaning for this cache. See [Closures](Self#closures).
     pub fn scan(&self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
         self.scan_until(Some(self.namespace), cursor, count, |shard, found| {
-            visit(EntryView::new(&self.engine.env, shard, found));
+            visit(EntryView::new(&self.engine.env, shard, found, &Original::new()));
             ControlFlow::Continue(())
         })
     }
@@ -92,7 +92,7 @@ impl Cache {
     /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
         self.scan_until(Some(self.namespace), 0, usize::MAX, |shard, found| {
-            if !keep(EntryView::new(&self.engine.env, shard, found)) {
+            if !keep(EntryView::new(&self.engine.env, shard, found, &Original::new())) {
                 shard.remove(found, Cause::Removed);
             }
             ControlFlow::Continue(())
@@ -178,7 +178,12 @@ impl Copies {
                 self.cursor?,
                 256,
                 |shard, found| {
-                    let pair = copy(EntryView::new(&self.cache.engine.env, shard, found));
+                    let pair = copy(EntryView::new(
+                        &self.cache.engine.env,
+                        shard,
+                        found,
+                        &Original::new(),
+                    ));
                     bytes += pair.0.len() + pair.1.len();
                     self.ready.push_back((pair, found.deadline()));
                     if bytes < 256 << 10 {

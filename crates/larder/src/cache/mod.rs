@@ -197,8 +197,10 @@ impl Cache {
 
     /// Frees every expired entry and returns how many there were. Other calls go on meanwhile.
     ///
-    /// The background sweeper does this, unless [`Builder::sweep_interval`] turned it off.
+    /// The background sweeper does this, unless [`Builder::sweep_interval`] turned it off. In a cache
+    /// that compresses, it also trains a dictionary if one is due, and compresses older entries.
     pub fn sweep(&self) -> usize {
+        self.engine.finish_compressing();
         self.engine.sweep(|| true)
     }
 

@@ -113,9 +113,9 @@ impl Transaction<'_> {
             let undone = match change.inverse {
                 Inverse::Remove => Ok(entry.remove()),
                 Inverse::Put { kind, deadline } => entry.put(saved, kind, deadline).map(|()| true),
-                Inverse::Patch { offset } => {
-                    Ok(entry.edit().map(|mut value| value.write(offset, saved)).is_some())
-                }
+                Inverse::Patch { offset } => entry
+                    .edit()
+                    .map(|value| value.map(|mut value| value.write(offset, saved)).is_some()),
                 Inverse::Resize { len } => entry.resize(len),
                 Inverse::Retime { deadline } => entry.retime(deadline),
             };

@@ -1,11 +1,15 @@
 //! A read-only look at one entry.
 
 use std::fmt;
+use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
 use crate::shard::metadata::{Metadata, Usage};
 use crate::shard::{Env, Found, Header, INDEX_BYTES, Shard};
 use crate::time::Moment;
+
+/// Where a view keeps its value once it has decompressed it.
+pub(crate) type Original = OnceLock<Vec<u8>>;
 
 /// A live entry, lent to a [closure](crate::Cache#closures).
 #[derive(Clone, Copy)]
@@ -15,20 +19,35 @@ pub struct EntryView<'a> {
     key: &'a [u8],
     /// The value, after its metadata if the cache keeps that.
     stored: &'a [u8],
+    /// If the value is compressed.
+    original: Option<&'a Original>,
     /// A moment at which the entry was live, if one is known.
     now: Option<Moment>,
 }
 
 impl<'a> EntryView<'a> {
+    /// `original` must be empty, or hold this entry's value.
     #[inline(always)]
-    pub(crate) fn new(env: &'a Env, shard: &'a Shard, found: Found) -> Self {
+    pub(crate) fn new(
+        env: &'a Env,
+        shard: &'a Shard,
+        found: Found,
+        original: &'a Original,
+    ) -> Self {
         let (bytes, header) = (shard.entry(found), found.header());
-        Self::of_copy(env, &bytes[header.key()], &bytes[header.value()], header)
+        Self::of_copy(env, &bytes[header.key()], &bytes[header.value()], header).with(original)
     }
 
     #[inline(always)]
     pub(crate) fn of_copy(env: &'a Env, key: &'a [u8], stored: &'a [u8], header: Header) -> Self {
-        Self { env, header, key, stored, now: None }
+        Self { env, header, key, stored, original: None, now: None }
+    }
+
+    /// For an entry that may be compressed. Its dictionary must stay while the view lasts, unless
+    /// `original` already holds the value.
+    #[inline(always)]
+    pub(crate) fn with(self, original: &'a Original) -> Self {
+        Self { original: self.header.attributes().dictionary().map(|_| original), ..self }
     }
 
     pub(crate) fn at(self, now: Option<Moment>) -> Self {
@@ -41,10 +60,23 @@ impl<'a> EntryView<'a> {
         self.key
     }
 
-    /// The value.
+    /// The value. If it is stored compressed, the first call decompresses it.
     #[inline]
     pub fn value(&self) -> &'a [u8] {
-        if self.env.keeps_usage { &self.stored[Usage::SIZE..] } else { self.stored }
+        let stored = if self.env.keeps_usage { &self.stored[Usage::SIZE..] } else { self.stored };
+        match self.original {
+            Some(original) => Self::decompress(self.env, self.header, stored, original),
+            None => stored,
+        }
+    }
+
+    #[inline(never)]
+    fn decompress(env: &Env, header: Header, stored: &[u8], to: &'a Original) -> &'a [u8] {
+        to.get_or_init(|| {
+            let parts = env.compressor().zip(header.attributes().dictionary());
+            let (compressor, dictionary) = parts.expect("only a compressor compresses");
+            compressor.decompress(dictionary, stored)
+        })
     }
 
     /// The [kind](crate::Entry::set_with_kind) of the value.
@@ -73,7 +105,8 @@ impl<'a> EntryView<'a> {
         self.env.calendar_for_usage().map(|dates| Metadata::new(Usage::read(self.stored), dates))
     }
 
-    /// About how many bytes the entry takes, with its header and its share of the index.
+    /// About how many bytes the entry takes as it is stored, with its header and its share of
+    /// the index.
     pub fn memory_usage(&self) -> usize {
         self.header.size() + INDEX_BYTES
     }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::namespace::{NamespaceStats, Tally};
 use super::{Cache, Transaction, iter};
-use crate::cache::view::EntryView;
+use crate::cache::view::{EntryView, Original};
 use crate::shard::{Rank, Scope};
 use crate::stats::Stats;
 
@@ -38,6 +38,9 @@ impl Transaction<'_> {
     }
 
     fn clear_scope(&mut self, scope: Scope) {
+        let is_all =
+            self.all_shards().all(|at| self.shards[at].len_of(scope) == self.shards[at].len());
+        let _forgetting = self.engine.forget(|| is_all);
         for at in self.all_shards() {
             let (shard, mut from) = (&mut self.shards[at], Rank(0));
             self.step.undo.iter_mut().for_each(|log| log.give_up(shard.live()));
@@ -79,7 +82,7 @@ impl Transaction<'_> {
                 from,
                 wanted,
                 |shard, found| {
-                    visit(EntryView::new(&engine.env, shard, found));
+                    visit(EntryView::new(&engine.env, shard, found, &Original::new()));
                     ControlFlow::Continue(())
                 },
             )

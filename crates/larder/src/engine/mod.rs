@@ -3,6 +3,7 @@
 //! Locks nest in one order: shards by number, the turn to evict a large entry, and then the due
 //! tree or the pool. A thread that holds a shard only ever tries for one out of order.
 
+mod compress;
 mod guard;
 mod read;
 mod read_counts;
@@ -22,16 +23,17 @@ pub(crate) use resize::MIN_MEMORY;
 pub(crate) use room::{Evictable, Search};
 use room::{Ledger, Precision};
 
+use crate::compression::Compressor;
 use crate::error::Error;
 use crate::hash::{Hash, Key, Name};
 use crate::memory::{Charge, Claim, Demand, Exemption, Refusal};
 use crate::removal;
 use crate::shard::{
     Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Rank, Record, Scope,
-    Shard, SlabView, Slot, Urgency,
+    Shard, SlabView, Slot, Stored, Urgency,
 };
 use crate::stats::Stats;
-use crate::sync::{Padded, SeqLock, store_if_changed};
+use crate::sync::{Mutex, Padded, SeqLock, store_if_changed};
 use crate::time::Moment;
 use std::sync::atomic::AtomicBool;
 
@@ -57,6 +59,7 @@ pub(crate) struct Engine {
     pub reads: ReadCounts,
     ledger: Ledger,
     room: Padded<room::Shared>,
+    pass: Mutex<compress::Pass>,
     _charge: Charge,
 }
 
@@ -81,8 +84,8 @@ impl Engine {
                 + size_of_val(&*slabs)
                 + ledger.bytes(),
         );
-        let room = Padded::default();
-        Self { shards, views, slabs, env, default_ttl, reads, ledger, room, _charge: charge }
+        let (room, pass) = Default::default();
+        Self { shards, views, slabs, env, default_ttl, reads, ledger, room, pass, _charge: charge }
     }
 
     #[inline(always)]
@@ -179,7 +182,29 @@ impl Engine {
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
         self.check_lengths(key.bytes.len(), value.len())?;
-        let (mut shard, size) = (self.lock_for_write(key.hash), key.bytes.len() + value.len());
+        match self.env.compressor().filter(|compressor| compressor.wants(value.len())) {
+            Some(compressor) => self.compress_and_store(compressor, key, value, ttl),
+            None => self.store(key, Stored::new(value, None), ttl),
+        }
+    }
+
+    #[inline(never)]
+    fn compress_and_store(
+        &self,
+        compressor: &Compressor,
+        key: Key<'_>,
+        value: &[u8],
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
+        // The index lines arrive while the value is compressed.
+        _ = self.start(key).inspect(|started| started.probe.prefetch());
+        self.store(key, Stored::new(value, compressor.offer(value).as_ref()), ttl)
+    }
+
+    #[inline(always)]
+    fn store(&self, key: Key<'_>, value: Stored<'_>, ttl: Option<Duration>) -> Result<(), Error> {
+        let (mut shard, size) =
+            (self.lock_for_write(key.hash), key.bytes.len() + value.bytes.len());
         shard.prefetch_tail();
         let now = if ttl.is_some() { self.env.time.now() } else { shard.now(&self.env) };
         let record = Record {
@@ -254,6 +279,12 @@ impl Engine {
 
     /// A shard that holds nothing else is emptied at once, and any other in steps.
     pub(crate) fn clear(&self, scope: Scope) {
+        reentry::check(self);
+        let has_no_others = |number| {
+            let shard = self.lock(number);
+            shard.len_of(scope) == shard.len()
+        };
+        let _forgetting = self.forget(|| (0..self.shards.len()).all(has_no_others));
         for number in 0..self.shards.len() {
             let mut from = Rank(0);
             while from < Rank::END {
@@ -313,6 +344,7 @@ impl Engine {
     /// The counts that are in no shard. With `reset`, each read is in this result or the next.
     pub(crate) fn blank_stats(&self, reset: bool) -> Stats {
         let mut stats = Stats::new(self.env.pool.used(), self.max_memory());
+        stats.compression = self.env.compressor().map(Compressor::stats).unwrap_or_default();
         [stats.hits, stats.misses] = self.reads.totals(reset);
         stats
     }

@@ -13,11 +13,11 @@ use std::mem::MaybeUninit;
 
 use super::read_counts::Outcome;
 use super::{Engine, Guard, View, reentry};
-use crate::cache::view::EntryView;
+use crate::cache::view::{EntryView, Original};
 use crate::hash::{Hash, Key, Name};
 use crate::memory::Window;
 use crate::removal::Cause;
-use crate::shard::{Found, Header, PlainHeader, Probe, Slot};
+use crate::shard::{Encoding, Found, Header, PlainHeader, Probe, Slot};
 use crate::sync::Observed;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -82,14 +82,16 @@ impl Engine {
         Ok(Located { version, view, entry: Some((slot, window)) })
     }
 
-    /// The last stage. `copy` takes what it needs of the entry, which is kept only if it proves to
-    /// be the key's live one. It may refuse the entry, and must not call a caller's code.
+    /// The last stage. `header` reads the entry's, if it has the key. `copy` takes what it needs of
+    /// the entry, which is kept only if it proves to be the key's live one. Either may refuse the
+    /// entry, and neither may call a caller's code.
     #[inline(always)]
     fn finish<T>(
         &self,
         Located { version, view, entry }: Located<'_>,
         key: Key<'_>,
         access: Access,
+        header: impl FnOnce(Window<'_>, Name<'_>) -> Option<PlainHeader>,
         copy: impl FnOnce(Window<'_>, PlainHeader) -> Option<T>,
     ) -> Result<Option<T>, Failure> {
         let Some((slot, window)) = entry else {
@@ -113,7 +115,7 @@ impl Engine {
             false => PlainHeader::LAST_DEADLINE,
         };
         let counts_hit = access == Access::Get && view.policy.counts_hit(slot.uses());
-        let header = PlainHeader::of_entry(window, key.name());
+        let header = header(window, key.name());
         let header = header.filter(|header| header.outlives(horizon) || self.is_live(*header));
         let copied = header.and_then(
             #[inline(always)]
@@ -181,6 +183,7 @@ impl Engine {
             self.start_and_locate(key)?,
             key,
             access,
+            PlainHeader::of_entry,
             #[inline(always)]
             |window, header| {
                 let (offset, len) = header.value();
@@ -195,10 +198,43 @@ impl Engine {
 
     #[cold]
     fn read_into_slowly(&self, key: Name<'_>, access: Access, buffer: &mut Vec<u8>) -> bool {
+        if self.try_decompress(key, access, buffer).is_some() {
+            return true;
+        }
         buffer.clear();
         self.lend_slowly(key, access, |entry| {
             entry.map(|entry| buffer.extend_from_slice(entry.value())).is_some()
         })
+    }
+
+    /// Replaces the contents of `buffer` with the value, if it is compressed and can be read with no
+    /// lock.
+    ///
+    /// The workspace is locked before the version is checked. The entry was live then, so the
+    /// workspace has its dictionary, and no other can get that id there meanwhile.
+    fn try_decompress(
+        &self,
+        key: Name<'_>,
+        access: Access,
+        buffer: &mut Vec<u8>,
+    ) -> Option<Header> {
+        let (compressor, key) = (self.env.compressor()?, self.key(key));
+        let located = self.locate_with_retries(key).ok().filter(|at| at.entry.is_some())?;
+        let (mut stored, dictionary) =
+            ([const { MaybeUninit::uninit() }; LONGEST_COPY], Cell::new(0));
+        let stored = &mut stored;
+        let header = |window: Window<'_>, key: Name<'_>| {
+            PlainHeader::of_compressed(window, key)
+                .inspect(|found| dictionary.set(found.1))
+                .map(|found| found.0)
+        };
+        let copied = self.finish(located, key, access, header, move |window, header| {
+            let (offset, len) = header.value();
+            Some((window.copy_to(offset, stored.get_mut(..len)?), header, compressor.workspace()))
+        });
+        let (stored, header, mut workspace) = copied.ok()??;
+        workspace.decompress(dictionary.get(), stored, buffer);
+        Some(header.unpack(key.namespace).encoded(Encoding::Compressed(dictionary.get())))
     }
 
     /// A copy of the value.
@@ -217,7 +253,11 @@ impl Engine {
         reentry::check(self);
         let located = self.locate_with_retries(key);
         let header = located.and_then(|at| {
-            self.finish(at, key, Access::Peek, |_, head| Some(head.unpack(key.namespace)))
+            let header = |window: Window<'_>, key: Name<'_>| {
+                PlainHeader::of_entry(window, key)
+                    .or_else(|| Some(PlainHeader::of_compressed(window, key)?.0))
+            };
+            self.finish(at, key, Access::Peek, header, |_, head| Some(head.unpack(key.namespace)))
         });
         header.unwrap_or_else(|_| Some(self.find_locked(key, Access::Peek).1?.header()))
     }
@@ -246,7 +286,7 @@ impl Engine {
         let mut buffer = [const { MaybeUninit::uninit() }; LONGEST_COPY];
         match self.try_copy(located.ok_or(Failure::Conflict), key, access, &mut buffer) {
             Ok(entry) => reentry::guard(self, || look(entry)),
-            Err(Failure::NeedsLock) => self.lend_locked(key.name(), access, look),
+            Err(Failure::NeedsLock) => self.lend_unusual(key.name(), access, look),
             Err(Failure::Conflict) => self.lend_slowly(key.name(), access, look),
         }
     }
@@ -263,6 +303,7 @@ impl Engine {
             located?,
             key,
             access,
+            PlainHeader::of_entry,
             #[inline(always)]
             move |window, header| {
                 let (offset, len) = header.value();
@@ -288,7 +329,23 @@ impl Engine {
                 Err(Failure::Conflict) => {}
             }
         }
-        self.lend_locked(key.name(), access, look)
+        self.lend_unusual(key.name(), access, look)
+    }
+
+    #[inline(never)]
+    fn lend_unusual<R>(
+        &self,
+        key: Name<'_>,
+        access: Access,
+        look: impl FnOnce(Option<EntryView<'_>>) -> R,
+    ) -> R {
+        let mut value = Vec::new();
+        let Some(header) = self.try_decompress(key, access, &mut value) else {
+            return self.lend_locked(key, access, look);
+        };
+        let original = Original::from(value);
+        let entry = EntryView::of_copy(&self.env, key.bytes, &[], header).with(&original);
+        reentry::guard(self, || look(Some(entry)))
     }
 
     #[inline(always)]
@@ -302,7 +359,8 @@ impl Engine {
         Err(Failure::NeedsLock)
     }
 
-    /// Lends the entry itself to `look`, under the lock. Other readers go on meanwhile.
+    /// Lends the entry itself to `look`, under the lock. Other readers go on meanwhile. A get of a
+    /// compressed value is lent a copy, so that the lock is not held while it is decompressed.
     #[inline(never)]
     pub(crate) fn lend_locked<R>(
         &self,
@@ -311,7 +369,16 @@ impl Engine {
         look: impl FnOnce(Option<EntryView<'_>>) -> R,
     ) -> R {
         let (shard, found) = self.find_locked(self.key(key), access);
-        let entry = found.map(|found| EntryView::new(&self.env, &shard, found));
+        let (env, original) = (&self.env, Original::new());
+        if let Some(found) = found.filter(|_| access == Access::Get)
+            && let Some(_lease) = shard.lease(found.header())
+        {
+            let stored = shard.entry(found)[found.header().value()].to_vec();
+            drop(shard);
+            let entry = EntryView::of_copy(env, key.bytes, &stored, found.header()).with(&original);
+            return reentry::guard(self, || look(Some(entry)));
+        }
+        let entry = found.map(|found| EntryView::new(env, &shard, found, &original));
         reentry::guard(self, || look(entry))
     }
 

@@ -41,8 +41,10 @@ impl Engine {
                 shard.index_bytes() > self.env.share() / 32 && shard.shrink_tables(&self.env, false)
             },
         );
+        let mut has_fitted = self.fit_dictionaries();
         let (mut excess, mut packed_at) = (pool.lower_limit(0), usize::MAX);
         while excess > 0 {
+            has_fitted = has_fitted || self.fit_dictionaries();
             let step = excess.min(pool.limit() / 256);
             excess = pool.lower_limit(if self.make_room(step, &[]) { 0 } else { step });
             if pool.limit() < packed_at / 2 || excess == 0 {

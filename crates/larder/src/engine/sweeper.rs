@@ -1,4 +1,5 @@
-//! The one thread that sweeps all the caches of a process, and readies memory for growing ones.
+//! The one thread that sweeps all the caches of a process, readies memory for growing ones, and
+//! does the background work of those that compress.
 //!
 //! It starts with the first cache that wants it, and ends with the last.
 //!
@@ -39,6 +40,8 @@ struct Scheduled {
     interval: Duration,
     /// `None` if that is beyond the clock's range.
     next: Option<Instant>,
+    /// When compression has work that should not wait for the next sweep.
+    compress_at: Option<Instant>,
 }
 
 static STATE: Mutex<State> = Mutex::new(State {
@@ -102,7 +105,18 @@ impl Sweeper {
         }
         let (id, next) = (state.next_id, Instant::now().checked_add(interval));
         state.next_id += 1;
-        state.caches.insert(id, Scheduled { engine: Arc::downgrade(engine), interval, next });
+        let scheduled =
+            Scheduled { engine: Arc::downgrade(engine), interval, next, compress_at: None };
+        state.caches.insert(id, scheduled);
+        if let Some(compressor) = engine.env.compressor() {
+            compressor.on_due(Box::new(move || {
+                lock()
+                    .caches
+                    .entry(id)
+                    .and_modify(|cache| _ = cache.compress_at.get_or_insert_with(Instant::now));
+                notify();
+            }));
+        }
         notify();
         Ok(Self { id })
     }
@@ -123,7 +137,9 @@ fn run() {
     loop {
         state = pause(state);
         let now = Instant::now();
-        let is_due = |cache: &Scheduled| cache.next.is_some_and(|next| next <= now);
+        let is_due = |cache: &Scheduled| {
+            [cache.next, cache.compress_at].iter().flatten().any(|&at| at <= now)
+        };
         let due: Vec<_> = state.caches.iter().filter(|c| is_due(c.1)).map(|c| *c.0).collect();
         for id in due {
             state = pause(sweep(state, id));
@@ -134,7 +150,12 @@ fn run() {
         }
         // Caches that come due soon after one another are swept in one waking.
         let wake = |cache: &Scheduled| cache.next?.checked_add(cache.interval / 8);
-        let wait = state.caches.values().filter_map(wake).min();
+        let wait = state
+            .caches
+            .values()
+            .flat_map(|cache| [wake(cache), cache.compress_at])
+            .flatten()
+            .min();
         let wait = wait.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
         if state.pages.is_empty() {
             state = CHANGED.wait_timeout(state, wait).unwrap_or_else(PoisonError::into_inner).0;
@@ -158,10 +179,12 @@ fn pause(mut state: Locked) -> Locked {
 }
 
 fn sweep(mut state: Locked, id: u64) -> Locked {
-    let engine = state.caches.get(&id).map(|cache| Weak::clone(&cache.engine));
+    let (start, is_alive) = (Instant::now(), Cell::new(true));
+    let Some(cache) = state.caches.get_mut(&id) else { return state };
+    let (engine, sweeps) = (Weak::clone(&cache.engine), cache.next.is_some_and(|at| at <= start));
+    cache.compress_at = None;
     (state.current, state.is_in_step) = (Some(id), true);
     drop(state);
-    let (start, is_alive) = (Instant::now(), Cell::new(true));
     let go_on = || {
         if IS_WANTED.load(Relaxed) {
             let mut state = pause(lock());
@@ -171,15 +194,29 @@ fn sweep(mut state: Locked, id: u64) -> Locked {
         is_alive.get()
     };
     // One cache's hasher or clock must not end the sweeps of all.
-    let sweep = || engine?.upgrade().map(|engine| engine.sweep_if_needed(go_on));
-    if catch_unwind(AssertUnwindSafe(sweep)).is_err() {
+    let (mut swept, mut has_more) = (start, false);
+    let work = || {
+        let Some(engine) = engine.upgrade() else { return };
+        if sweeps {
+            engine.sweep_if_needed(go_on);
+            swept = Instant::now();
+        }
+        has_more = go_on() && engine.compress_some(true);
+    };
+    if catch_unwind(AssertUnwindSafe(work)).is_err() {
         log::error!("a sweep panicked");
     }
-    let mut state = lock();
+    let (mut state, now) = (lock(), Instant::now());
     state.current = None;
     if let Some(cache) = state.caches.get_mut(&id) {
-        // However large the cache, sweeping it takes at most a tenth of a core.
-        cache.next = Instant::now().checked_add(cache.interval.max(start.elapsed() * 9));
+        // However large the cache, sweeping it takes at most a tenth of a core, and compressing it a
+        // third.
+        if sweeps {
+            cache.next = now.checked_add(cache.interval.max((swept - start) * 9));
+        }
+        if has_more || cache.compress_at.is_some() {
+            cache.compress_at = now.checked_add((now - swept) * 2);
+        }
     }
     state
 }

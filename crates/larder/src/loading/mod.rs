@@ -108,7 +108,11 @@ impl Cache {
                         shard.remove(found, Cause::Expired);
                         continue;
                     }
-                    Some(found) => Err(EntryView::new(&engine.env, &shard, found).value().to_vec()),
+                    Some(found) => {
+                        Err(EntryView::new(&engine.env, &shard, found, &Default::default())
+                            .value()
+                            .to_vec())
+                    }
                     None => Ok(shard.join_load(key.name())),
                 }
             };

@@ -30,6 +30,13 @@ impl Charge {
         }
     }
 
+    /// Moves up to `bytes` to a charge of their own.
+    pub(crate) fn split_off(&mut self, bytes: usize) -> Self {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        Self { pool: Arc::clone(&self.pool), bytes }
+    }
+
     /// Makes room in `vec` for `len` items, and pays for it.
     pub(crate) fn reserve<T>(&mut self, vec: &mut Vec<T>, len: usize) -> Result<(), Refusal> {
         let before = vec.capacity();

@@ -33,6 +33,9 @@ mod regions;
 mod request;
 mod run_tree;
 mod space;
+#[cfg(feature = "compression")]
+#[allow(unsafe_code)]
+pub(crate) mod zdict;
 
 pub(crate) use address::Address;
 pub(crate) use charge::Charge;

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 pub(crate) use deferral::{Deferral, defer};
 
+use crate::compression::{Compressor, Lease};
 use crate::shard::Attributes;
 use crate::shard::metadata::{Metadata, Usage};
 use crate::time::Calendar;
@@ -53,6 +54,7 @@ pub struct Removal<'a> {
 pub(crate) struct Listener {
     pub causes: Causes,
     pub call: Arc<dyn Fn(Removal<'_>) + Send + Sync>,
+    pub compressor: Option<Arc<Compressor>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -76,6 +78,10 @@ impl Causes {
 }
 
 impl Listener {
+    pub(crate) fn new(causes: Causes, call: impl Fn(Removal<'_>) + Send + Sync + 'static) -> Self {
+        Self { causes, call: Arc::new(call), compressor: None }
+    }
+
     /// A panic must not cost other entries their events, nor end the sweeper.
     pub(crate) fn tell(
         &self,
@@ -85,12 +91,18 @@ impl Listener {
         cause: Cause,
         calendar: Option<Calendar>,
     ) {
+        if !self.causes.has(cause) {
+            return;
+        }
         let metadata = calendar.map(|calendar| Metadata::new(Usage::read(stored), calendar));
         let value = &stored[metadata.map_or(0, |_| Usage::SIZE)..];
+        let compressed = self.compressor.as_ref().zip(attributes.dictionary());
+        let original = compressed.map(|(compressor, id)| compressor.decompress(id, value));
+        let value = original.as_deref().unwrap_or(value);
         let (namespace, kind) = (attributes.namespace(), attributes.kind());
         let removal = Removal { key, value, cause, namespace, kind, metadata };
         let call = AssertUnwindSafe(|| (self.call)(removal));
-        if self.causes.has(removal.cause) && catch_unwind(call).is_err() {
+        if catch_unwind(call).is_err() {
             log::error!("the removal listener panicked");
         }
     }
@@ -100,15 +112,22 @@ impl Listener {
 pub(crate) struct Batch {
     bytes: Vec<u8>,
     /// Where each value lies in `bytes`. Its key lies just before.
-    removals: Vec<(Range<usize>, Attributes, Cause)>,
+    removals: Vec<(Range<usize>, Attributes, Cause, Option<Lease>)>,
 }
 
 impl Batch {
-    pub(crate) fn push(&mut self, attributes: Attributes, key: &[u8], value: &[u8], cause: Cause) {
+    pub(crate) fn push(
+        &mut self,
+        attributes: Attributes,
+        key: &[u8],
+        value: &[u8],
+        cause: Cause,
+        lease: Option<Lease>,
+    ) {
         self.bytes.extend_from_slice(key);
         let start = self.bytes.len();
         self.bytes.extend_from_slice(value);
-        self.removals.push((start..self.bytes.len(), attributes, cause));
+        self.removals.push((start..self.bytes.len(), attributes, cause, lease));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -118,7 +137,7 @@ impl Batch {
     /// There is a calendar if each value begins with a record of its use.
     pub(crate) fn tell(self, listener: &Listener, calendar: Option<Calendar>) {
         let mut start = 0;
-        for (value, attributes, cause) in self.removals {
+        for (value, attributes, cause, _lease) in self.removals {
             let key = &self.bytes[std::mem::replace(&mut start, value.end)..value.start];
             listener.tell(attributes, key, &self.bytes[value], cause, calendar);
         }

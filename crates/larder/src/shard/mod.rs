@@ -5,6 +5,7 @@
 //! entry in the log has exactly one slot in the index.
 
 mod census;
+mod compressed;
 mod edit;
 mod index;
 mod log;
@@ -20,10 +21,12 @@ use std::mem::offset_of;
 use std::sync::Arc;
 
 use census::{Census, Count};
+use compressed::Leases;
+pub(crate) use compressed::{Savings, Stored};
 use index::{Index, Position};
 pub(crate) use index::{IndexView, Probe, Slot};
 pub(crate) use log::header::{
-    Attributes, Header, MAX_KEY_LEN, MAX_KIND, MAX_VALUE_LEN, PlainHeader,
+    Attributes, DICTIONARIES, Encoding, Header, MAX_KEY_LEN, MAX_KIND, MAX_VALUE_LEN, PlainHeader,
 };
 use log::{Location, Log, header};
 pub(crate) use log::{Queue, SlabView, Stamp, Thoroughness, Urgency};
@@ -36,6 +39,7 @@ pub(crate) use reclaim::{Cutoff, EvictionOrder, Work};
 pub(crate) use scan::{Rank, Scope, scan};
 pub(crate) use write::Record;
 
+use crate::compression::{Compressed, Compressor};
 use crate::hash::{Hash, Key, KeyHasher};
 use crate::memory::{Address, Pool};
 use crate::removal::{Cause, Listener};
@@ -55,9 +59,24 @@ pub(crate) struct Env {
     pub offset: Offset,
     pub listener: Option<Listener>,
     pub keeps_usage: bool,
+    pub compressor: Option<Arc<Compressor>>,
 }
 
 impl Env {
+    /// Without the feature, the compiler drops all that depends on this.
+    #[inline(always)]
+    pub(crate) fn compressor(&self) -> Option<&Compressor> {
+        self.compressor.as_deref().filter(|_| cfg!(feature = "compression"))
+    }
+
+    /// The compressed form of a value that is being written, if it should have one.
+    #[inline(always)]
+    pub(crate) fn compress(&self, value: &[u8], kind: u8) -> Option<Compressed> {
+        self.compressor()
+            .filter(|compressor| kind == 0 && compressor.wants(value.len()))?
+            .offer(value)
+    }
+
     pub(crate) fn calendar(&self) -> Calendar {
         self.offset.calendar(&self.time)
     }
@@ -99,6 +118,7 @@ pub(crate) struct Shard {
     counters: Counters,
     observers: Observers,
     census: Census,
+    leases: Leases,
 }
 
 /// An entry that a search found. Good until the shard next changes.
@@ -170,6 +190,7 @@ impl Shard {
             counters: Counters::default(),
             observers,
             census: Census::new(&env.pool),
+            leases: Leases::new(&env.pool),
         }
     }
 
@@ -199,7 +220,11 @@ impl Shard {
 
     /// All that it takes from the pool.
     pub(crate) fn footprint(&self) -> usize {
-        self.log.footprint() + self.index.bytes() + self.policy.bytes() + self.census.bytes()
+        self.log.footprint()
+            + self.index.bytes()
+            + self.policy.bytes()
+            + self.census.bytes()
+            + self.leases.bytes()
     }
 
     #[inline(always)]
@@ -214,6 +239,11 @@ impl Shard {
         stats.entries += self.entries;
         stats.expiring += self.expiring;
         stats.live_bytes += self.log.live();
+        for (_, savings) in self.savings() {
+            stats.compression.entries += savings.entries;
+            stats.compression.original_bytes += savings.original;
+            stats.compression.stored_bytes += savings.stored;
+        }
     }
 
     pub(crate) fn reset_counts(&mut self) {
@@ -377,6 +407,7 @@ impl Shard {
         }
         self.count_deadline(found.deadline(), Moment::NEVER);
         self.census.add(found.header, -1);
+        self.leases.subtract(self.savings_of(found));
         let is_seen = self.index.remove(found.position);
         self.entries -= 1;
         if !is_seen || self.index.needs_resize(self.entries) {
@@ -466,9 +497,11 @@ impl Shard {
     pub(crate) fn validate(&self, env: &Env) {
         self.log.validate();
         let (mut entries, mut expiring, mut slots) = (0, 0, 0);
+        let mut savings = std::collections::BTreeMap::<u8, Savings>::new();
         let mut counts = std::collections::BTreeMap::<u8, Count>::new();
         for (at, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
-            self.found(env.hasher.key(header.name(bytes)).hash, at, header);
+            let found = self.found(env.hasher.key(header.name(bytes)).hash, at, header);
+            self.savings_of(found).inspect(|&(id, one)| *savings.entry(id).or_default() += one);
             let count = counts.entry(header.attributes().namespace()).or_default();
             count.entries += 1;
             count.expiring += usize::from(header.deadline != Moment::NEVER);
@@ -478,6 +511,7 @@ impl Shard {
         self.index.within(Hash(0)..=Hash(u64::MAX), |_| slots += 1);
         assert_eq!((entries, slots, expiring), (self.entries, self.entries, self.expiring));
         assert!(counts.iter().all(|(&namespace, &count)| self.count(namespace) == count));
+        assert_eq!(savings, self.savings().collect());
         let counted = &self.counters;
         let left = counted.evictions + counted.expirations + counted.remove_hits + counted.cleared;
         assert_eq!(self.writes - self.overwrites, entries as u64 + left);

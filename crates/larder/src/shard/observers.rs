@@ -83,7 +83,8 @@ impl Shard {
         let (key, value) = (header.name(bytes), &bytes[header.value()]);
         self.observers.note_change(key);
         if self.observers.hears(cause) {
-            self.observers.lists().departed.push(header.attributes(), key.bytes, value, cause);
+            let (lease, departed) = (self.lease(header), &mut self.observers.lists().departed);
+            departed.push(header.attributes(), key.bytes, value, cause, lease);
         }
         self.review_observers();
     }

@@ -6,7 +6,7 @@ use super::index::{Home, Position, Slot};
 use super::log::{Allocation, Location};
 use super::metadata::Usage;
 use super::policy::Uses;
-use super::{Attributes, Env, Found, Header, PlainHeader, Queue, Shard};
+use super::{Attributes, Env, Found, Header, PlainHeader, Queue, Shard, Stored};
 use crate::hash::{Key, Name};
 use crate::memory::{Claim, Refusal};
 use crate::removal::Cause;
@@ -16,7 +16,7 @@ use crate::time::Moment;
 #[derive(Clone, Copy)]
 pub(crate) struct Record<'a> {
     pub key: Key<'a>,
-    pub value: &'a [u8],
+    pub value: Stored<'a>,
     pub kind: u8,
     pub deadline: Moment,
 }
@@ -33,8 +33,12 @@ impl Shard {
         now: Moment,
     ) -> Result<(), Refusal> {
         let home = self.index.home(record.key.hash);
-        let header = PlainHeader::new(record.key.bytes.len(), record.value.len(), record.deadline);
-        let is_plain = !self.is_observed && record.key.namespace == 0 && record.kind == 0;
+        let header =
+            PlainHeader::new(record.key.bytes.len(), record.value.bytes.len(), record.deadline);
+        let is_plain = !self.is_observed
+            && record.key.namespace == 0
+            && record.kind == 0
+            && record.value.lease.is_none();
         let is_done = match (self.index.first(home), header.filter(|_| is_plain)) {
             (None, Some(header)) => self.insert_plain(record, header, home),
             (Some(position), Some(header)) => {
@@ -56,7 +60,7 @@ impl Shard {
         }
         let (extent, offset) = self.log.append_in_place(Queue::Small, size, record.deadline);
         let slot = Slot::new(extent.address() + offset, self.policy.fresh());
-        header.write_entry(extent, offset, record.key.bytes, record.value);
+        header.write_entry(extent, offset, record.key.bytes, record.value.bytes);
         self.index_new(home, slot, record.deadline);
         true
     }
@@ -108,7 +112,7 @@ impl Shard {
         self.overwrites += 1;
         let extent = self.log.extent_mut(at);
         new.write(extent, at.offset);
-        extent.write(at.offset + new.value().0, record.value);
+        extent.write(at.offset + new.value().0, record.value.bytes);
         Some(())
     }
 
@@ -150,6 +154,7 @@ impl Shard {
     ) -> Result<(), Refusal> {
         let (hash, (header, usage)) = (record.key.hash, self.header_for(env, record));
         self.census.prepare(header.attributes())?;
+        self.leases.prepare(record.value)?;
         if self.index.is_crowded(self.entries) {
             self.resize_index(env, self.entries + 1)?;
             self.has_resized = true;
@@ -177,7 +182,8 @@ impl Shard {
     ) -> Result<(), Refusal> {
         let (header, usage) = self.header_for(env, record);
         self.census.prepare(header.attributes())?;
-        let (old_size, size) = (old.header.size(), header.size());
+        self.leases.prepare(record.value)?;
+        let (old_size, size, gone) = (old.header.size(), header.size(), self.savings_of(old));
         // Resizing writes over the old value, which a listener must get first, and only if the
         // write is sure to succeed.
         let is_heard = self.observers.hears(Cause::Replaced);
@@ -187,6 +193,7 @@ impl Shard {
             }
             self.note_overwrite_in_place(old, header);
             self.fill(old.at, header, record, usage);
+            self.leases.subtract(gone);
             return Ok(());
         }
         let allocation = Allocation::of(header, self.log.queue(old.at), claim);
@@ -199,28 +206,36 @@ impl Shard {
         self.note_move(old, at);
         self.count_overwrite(old, header);
         self.fill(at, header, record, usage);
+        self.leases.subtract(gone);
         Ok(())
     }
 
     #[inline(always)]
     fn header_for(&self, env: &Env, record: &Record<'_>) -> (Header, Option<Usage>) {
-        let value_len = self.usage_len() + record.value.len();
+        let value_len = self.usage_len() + record.value.bytes.len();
         let usage = self.keeps_usage.then(|| Usage::new(env.time.now()));
-        let attributes = Attributes::new(record.key.namespace, record.kind);
+        let attributes =
+            Attributes::new(record.key.namespace, record.kind).encoded(record.value.encoding());
         (Header::with(attributes, record.key.bytes.len(), value_len, record.deadline), usage)
     }
 
     /// Writes an entry into the place that was found for it.
     #[inline(always)]
     fn fill(&mut self, at: Location, header: Header, record: &Record<'_>, usage: Option<Usage>) {
-        let extent = self.log.extent_mut(at);
-        header.write(extent, at.offset);
-        extent.write(at.offset + header.key().start, record.key.bytes);
-        extent.write(at.offset + header.size() - record.value.len(), record.value);
+        self.write_entry(at, header, record.key.bytes, record.value.bytes);
+        self.leases.add(record.value);
         if self.is_observed {
             usage.inspect(|&usage| self.write_usage(at, header, usage));
             self.note_change(record.key.name());
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn write_entry(&mut self, at: Location, header: Header, key: &[u8], value: &[u8]) {
+        let extent = self.log.extent_mut(at);
+        header.write(extent, at.offset);
+        extent.write(at.offset + header.key().start, key);
+        extent.write(at.offset + header.size() - value.len(), value);
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@ use crate::Cache;
 use crate::engine::{Evictable, Held, Search, demand};
 use crate::hash::Name;
 use crate::memory::{Claim, Refusal};
-use crate::shard;
+use crate::shard::{self, Stored};
 use crate::time::Moment;
 
 impl Cache {
@@ -30,6 +30,7 @@ impl Cache {
 
     fn restore_all(&self, records: &[Record<'_>], loaded: &mut Loaded) -> Result<(), Error> {
         let (calendar, now) = (self.engine.env.calendar(), self.engine.env.time.now());
+        self.engine.learn_while_loading();
         self.prefetch(records.iter().map(|record| record.key));
         for record in records {
             let deadline =
@@ -54,12 +55,14 @@ impl Cache {
         let engine = &*self.engine;
         let (env, key) =
             (&engine.env, engine.key(Name { bytes: record.key, namespace: record.namespace }));
-        let (number, size) = (engine.shard_of(key.hash), key.bytes.len() + record.value.len());
+        let compressed = engine.compress_while_loading(record.value, record.kind);
+        let value = Stored::new(record.value, compressed.as_ref());
+        let (number, size) = (engine.shard_of(key.hash), key.bytes.len() + value.bytes.len());
         let attempt = &mut |held: &mut dyn Held, claim| {
             let shard = held.shard(number).expect("it is held");
             let is_absent = shard.find(env, key, shard.now(env)).is_none();
             if is_absent {
-                let entry = shard::Record { key, value: record.value, kind: record.kind, deadline };
+                let entry = shard::Record { key, value, kind: record.kind, deadline };
                 shard.restore(env, &entry, record.uses, claim)?;
             }
             Ok(is_absent)

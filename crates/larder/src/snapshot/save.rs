@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use super::blocks::{self, LARGEST_PAYLOAD, Writer};
 use super::records::{END, ENTRIES, LARGE, PIECE, Record};
 use super::{Error, Progress, Summary};
+use crate::cache::view::Original;
 use crate::engine::Access;
 use crate::time::Calendar;
 use crate::{Cache, EntryView};
@@ -50,7 +51,8 @@ impl Cache {
         loop {
             let (calendar, mut copied) = (env.calendar(), 0);
             cursor = self.scan_until(None, cursor, usize::MAX, |shard, found| {
-                let entry = EntryView::new(&self.engine.env, shard, found);
+                let original = Original::new();
+                let entry = EntryView::new(&self.engine.env, shard, found, &original);
                 let record =
                     Record { value: entry.value(), ..head(entry, shard.standing(found), calendar) };
                 if record.has_attributes() && version == 1 {
@@ -101,7 +103,8 @@ impl Cache {
         let len = {
             let (shard, found) = self.engine.find_locked(self.key(key), Access::Peek);
             let Some(found) = found else { return Ok(()) };
-            let entry = EntryView::new(&self.engine.env, &shard, found);
+            let original = Original::new();
+            let entry = EntryView::new(&self.engine.env, &shard, found, &original);
             let head = head(entry, shard.standing(found), calendar);
             if head.has_attributes() && summary.version == 1 {
                 return Ok(());

@@ -2,6 +2,7 @@
 
 pub mod hashers;
 pub mod process;
+pub mod records;
 
 use std::time::Duration;
 

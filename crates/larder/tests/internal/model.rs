@@ -3,6 +3,8 @@
 
 #[path = "../common/hashers.rs"]
 pub(crate) mod hashers;
+#[path = "../common/records.rs"]
+mod records;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -17,6 +19,28 @@ struct Held {
     deadline: Option<Duration>,
 }
 
+/// Random bytes, or in a cache that compresses, mostly records whose style keeps changing.
+pub(crate) struct Values {
+    compresses: bool,
+    made: u64,
+}
+
+impl Values {
+    pub(crate) fn of(cache: &Cache) -> Self {
+        Self { compresses: cache.engine.env.compressor().is_some(), made: 0 }
+    }
+
+    pub(crate) fn make(&mut self, rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+        self.made += 1;
+        if self.compresses && rng.u8(..8) > 0 {
+            return records::record(self.made / 1500, rng.u64(..), len);
+        }
+        let mut value = vec![0; len];
+        rng.fill(&mut value);
+        value
+    }
+}
+
 struct Model {
     cache: Cache,
     clock: ManualClock,
@@ -25,6 +49,8 @@ struct Model {
     keys: u32,
     longest: usize,
     resizes: bool,
+    values: Values,
+    trained: usize,
 }
 
 impl Model {
@@ -39,9 +65,7 @@ impl Model {
             1..6 => 24,
             _ => self.rng.usize(..=self.longest.isqrt() * 2),
         };
-        let mut value = vec![0; len];
-        self.rng.fill(&mut value);
-        value
+        self.values.make(&mut self.rng, len)
     }
 
     fn ttl(&mut self) -> Duration {
@@ -245,8 +269,14 @@ impl Model {
                 let stats = self.cache.stats();
                 assert!(stats.entries == live || stats.evictions > 0 && stats.entries < live);
             }
+            749..770 if self.values.compresses => {
+                let before = self.cache.stats().compression.dictionaries;
+                self.cache.sweep();
+                self.trained += usize::from(self.cache.stats().compression.dictionaries > before);
+            }
             744..748 if self.resizes => {
-                let limit = self.rng.bool().then(|| self.rng.usize(1 << 20..3 << 20));
+                let most = if self.values.compresses { 40 << 20 } else { 3 << 20 };
+                let limit = self.rng.bool().then(|| self.rng.usize(1 << 20..most));
                 self.cache.set_max_memory(limit).unwrap();
             }
             748 => {
@@ -282,8 +312,11 @@ fn run(builder: Builder, keys: u32, longest: usize) -> u64 {
         let cache = builder.clock(clock.clone()).sweep_interval(None).build().unwrap();
         let rng = fastrand::Rng::with_seed(seed);
         let resizes = seed % 2 == 1 && cache.max_memory().is_some();
-        let mut model = Model { cache, clock, map: HashMap::new(), rng, keys, longest, resizes };
+        let (map, values) = (HashMap::new(), Values::of(&cache));
+        let mut model =
+            Model { cache, clock, map, rng, keys, longest, resizes, values, trained: 0 };
         (0..10_000).for_each(|_| model.step());
+        assert!(model.trained > 3 || !model.values.compresses || resizes, "{}", model.trained);
         model.cache.stats().evictions
     };
     (0..seeds).map(run_one).sum()
@@ -311,4 +344,12 @@ fn colliding_hashes_never_confuse_entries() {
     assert_eq!(run(small(4).hasher(Fnv::<0>::default()), 150, 2000), 0);
     assert!(run(small(4).hasher(Fnv::<0>::default()), 300, 1 << 18) > 0);
     assert!(run(small(2).hasher(Fnv::<0x1f>::default()), 1000, 50_000) > 0);
+}
+
+#[cfg(feature = "compression")]
+#[test]
+fn compression_changes_no_result() {
+    let builder = || small(3).max_memory(8 << 20).compression(true);
+    assert_eq!(run(builder().max_memory(None), 600, 70_000), 0);
+    assert!(run(builder(), 2000, 1 << 20) > 0);
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 
+use crate::model::Values;
 use crate::model::hashers::Fnv;
 use crate::{Builder, Cache, Clock, Entry, EntryView, Expiry, ManualClock};
 
@@ -31,31 +32,40 @@ fn key(rng: &mut Rng) -> Vec<u8> {
     vec![id; [0, 1, 3, 20, 300][usize::from(id) % 5]]
 }
 
-fn bytes(rng: &mut Rng, longest: usize) -> Vec<u8> {
-    let longest = if rng.u8(..10) == 0 { longest } else { longest.min(100) };
-    let mut bytes = vec![0; rng.usize(..=longest)];
-    rng.fill(&mut bytes);
-    bytes
+fn len(rng: &mut Rng, longest: usize) -> usize {
+    let longest = if rng.u8(..10) == 0 { longest } else { longest.min(200) };
+    rng.usize(..=longest)
+}
+
+fn bytes(rng: &mut Rng, values: &mut Values, longest: usize) -> Vec<u8> {
+    let len = len(rng, longest);
+    values.make(rng, len)
 }
 
 /// Makes the same random change to both.
-fn change(rng: &mut Rng, now: SystemTime, entry: &mut Entry<'_>, held: &mut Option<Held>) {
+fn change(
+    rng: &mut Rng,
+    values: &mut Values,
+    now: SystemTime,
+    entry: &mut Entry<'_>,
+    held: &mut Option<Held>,
+) {
     let ttl = [1, 50, 5000, 1 << 42][rng.usize(..4)];
     let end = rng.bool().then(|| now + Duration::from_millis(ttl));
     let expiry = end.map_or(Expiry::Never, Expiry::At);
     match (rng.u8(..8), held.as_mut()) {
         (0, _) => assert_eq!(entry.remove(), held.take().is_some()),
         (1 | 2, _) | (_, None) => {
-            let (value, kind) = (bytes(rng, 20_000), rng.u8(..16).saturating_sub(8));
+            let (value, kind) = (bytes(rng, values, 20_000), rng.u8(..16).saturating_sub(8));
             entry.set_with_kind(&value, kind, expiry).unwrap();
             *held = Some(Held { value, kind, end });
         }
         (3, Some(held)) => {
-            held.value.resize(bytes(rng, 20_000).len(), 0);
+            held.value.resize(len(rng, 20_000), 0);
             assert_eq!(entry.resize(held.value.len()), Ok(true));
         }
         (4, Some(held)) => {
-            let suffix = bytes(rng, 500);
+            let suffix = bytes(rng, values, 500);
             held.value.extend(&suffix);
             assert_eq!(entry.append(suffix, Expiry::Never), Ok(held.value.len()));
         }
@@ -64,7 +74,8 @@ fn change(rng: &mut Rng, now: SystemTime, entry: &mut Entry<'_>, held: &mut Opti
             assert_eq!(entry.touch(expiry), Ok(true));
         }
         (_, Some(Held { value, .. })) => {
-            let (mut edited, patch) = (entry.edit().unwrap(), bytes(rng, value.len()));
+            let (mut edited, patch) =
+                (entry.edit().unwrap().unwrap(), bytes(rng, values, value.len()));
             let [at, from, to] = [(); 3].map(|()| rng.usize(..=value.len() - patch.len()));
             edited.write(at, &patch);
             value[at..][..patch.len()].copy_from_slice(&patch);
@@ -75,7 +86,7 @@ fn change(rng: &mut Rng, now: SystemTime, entry: &mut Entry<'_>, held: &mut Opti
     }
 }
 
-fn transact(cache: &Cache, now: SystemTime, map: &mut Map, rng: &mut Rng) {
+fn transact(cache: &Cache, now: SystemTime, map: &mut Map, rng: &mut Rng, values: &mut Values) {
     let (keys, mut before) = ([key(rng), key(rng), key(rng)], Vec::new());
     cache.transaction(&keys, |locked| {
         locked.record_undo();
@@ -84,7 +95,7 @@ fn transact(cache: &Cache, now: SystemTime, map: &mut Map, rng: &mut Rng) {
             locked.select(name.0);
             let (mut entry, mut held) = (locked.entry(&name.1), map.remove(&name));
             before.push((name.clone(), held.clone()));
-            change(rng, now, &mut entry, &mut held);
+            change(rng, values, now, &mut entry, &mut held);
             assert!(entry.peek().map(Held::of) == held);
             map.extend(held.map(|held| (name.clone(), held)));
         }
@@ -124,6 +135,7 @@ fn compare_all(cache: &Cache, map: &Map) {
 fn run(builder: Builder, seed: u64) {
     let (clock, mut rng, mut map) = (ManualClock::new(), Rng::with_seed(seed), Map::new());
     let cache = builder.clock(clock.clone()).sweep_interval(None).build().unwrap();
+    let mut values = Values::of(&cache);
     for _ in 0..3000 {
         match rng.u8(..100) {
             0 => {
@@ -145,7 +157,7 @@ fn run(builder: Builder, seed: u64) {
                 clock.advance(Duration::from_millis(rng.u64(..100)));
                 map.retain(|_, held| held.end.is_none_or(|end| clock.wall() < end));
             }
-            _ => transact(&cache, clock.wall(), &mut map, &mut rng),
+            _ => transact(&cache, clock.wall(), &mut map, &mut rng, &mut values),
         }
         cache.engine.validate();
     }
@@ -158,4 +170,8 @@ fn transactions_over_namespaces_and_kinds_agree_with_a_map() {
     run(builder().max_memory(8 << 20).metadata(true), 1);
     run(builder().on_removal(|_| {}), 2);
     run(builder().hasher(Fnv::<0>::default()), 3);
+    #[cfg(feature = "compression")]
+    for seed in 4..6 {
+        run(builder().compression(true).metadata(seed == 5), seed);
+    }
 }

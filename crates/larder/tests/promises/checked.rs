@@ -5,7 +5,7 @@
 //! it overestimates the live bytes, which can hide a fault but never invent one.
 
 use std::convert::Infallible;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use larder::{Cache, Error, Expiry, ManualClock, Stats, Transaction};
 
 use super::model::{Deadline, Entry, INDEX_BYTES, Id, Model};
 use super::recipe::{Call, Recipe};
+use crate::common::records::record;
 use crate::common::{MIB, SECOND, assert_accounted_for, seeded, value};
 
 /// What a cache with no limit may use beyond twice its peak of live bytes.
@@ -21,12 +22,6 @@ const ALLOWANCE_PER_SHARD: usize = 128 << 10;
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 pub const LONGEST_VALUE: usize = 16 * MIB;
-
-/// Bytes `from..to` of a key's value, which is the same however it was put together.
-fn bytes(id: Id, from: usize, to: usize) -> &'static [u8] {
-    static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| value(0, LONGEST_VALUE + 251));
-    &PATTERN[id % 251..][from..to]
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Write {
@@ -52,6 +47,8 @@ struct Demand {
     relief: usize,
     /// The largest entry of a snapshot that found no room.
     largest_skipped: usize,
+    /// Whether it may have compressed entries, or decompressed some, after it evicted.
+    may_recode: bool,
 }
 
 pub struct Checked {
@@ -69,6 +66,7 @@ pub struct Checked {
     /// Calls since the first eviction that the model has not heard of.
     calls_while_stale: Option<usize>,
     pub phase: usize,
+    compression: bool,
 }
 
 impl Checked {
@@ -86,6 +84,8 @@ impl Checked {
                 }
             });
         }
+        #[cfg(feature = "compression")]
+        let builder = builder.compression(recipe.compression);
         let cache = builder.build().unwrap();
         Self {
             stats: cache.stats(),
@@ -98,7 +98,20 @@ impl Checked {
             peak_live: 0,
             calls_while_stale: None,
             phase: 0,
+            compression: recipe.compression,
         }
+    }
+
+    /// Bytes `from..to` of a key's value, which is the same however it was put together. With
+    /// compression, the style of new keys keeps changing.
+    fn bytes(&self, id: Id, from: usize, to: usize) -> &'static [u8] {
+        static PATTERNS: [OnceLock<Vec<u8>>; 8] = [const { OnceLock::new() }; 8];
+        let style = if self.compression { (id + 1).isqrt() / 8 % PATTERNS.len() } else { 0 };
+        let make = || match style {
+            0 => value(0, LONGEST_VALUE + 251),
+            _ => record(style as u64, 0, LONGEST_VALUE + 251),
+        };
+        &PATTERNS[style].get_or_init(make)[id % 251..][from..to]
     }
 
     pub fn shards(&self) -> usize {
@@ -149,12 +162,19 @@ impl Checked {
             change -= self.model.cost_of(write.id, self.model.get(write.id)) as isize;
             growth = growth.max(change);
         }
-        Demand { growth: growth as usize, relief: (growth - change) as usize, largest_skipped: 0 }
+        Demand { growth: growth as usize, relief: (growth - change) as usize, ..Demand::default() }
     }
 
     /// Makes one call that writes to distinct keys.
     pub fn write(&mut self, call: Call, writes: &[Write]) {
         let mut demand = self.demand(writes);
+        if self.compression {
+            // The old values may take less than the model says, and so free less.
+            let all = writes.iter().map(|&write| self.model.cost_of(write.id, self.outcome(write)));
+            demand.growth = all.sum();
+            demand.relief = demand.growth;
+            demand.may_recode = call == Call::LoadSnapshot;
+        }
         let stored = match call {
             Call::Transaction | Call::TransactionAll => self.transact(call, writes),
             _ => self.call(call, writes).map(|()| writes.len()),
@@ -246,7 +266,7 @@ impl Checked {
     fn value(&self, write: Write) -> &'static [u8] {
         let end = self.outcome(write).map_or(0, |entry| entry.value_len);
         match write.change {
-            Change::Set(len) | Change::Append(len) => bytes(write.id, end - len, end),
+            Change::Set(len) | Change::Append(len) => self.bytes(write.id, end - len, end),
             Change::Touch => &[],
         }
     }
@@ -261,7 +281,7 @@ impl Checked {
     }
 
     pub fn read(&mut self, id: Id) {
-        let expected = self.entry(id).map(|entry| bytes(id, 0, entry.value_len));
+        let expected = self.entry(id).map(|entry| self.bytes(id, 0, entry.value_len));
         let is_right = self.cache.view(self.model.key(id), |value| Some(value) == expected);
         if !is_right.unwrap_or(expected.is_none()) {
             self.fail("view", &format!("key {id} is lost, wrong or expired"));
@@ -285,7 +305,7 @@ impl Checked {
 
     pub fn sweep(&mut self) {
         self.cache.sweep();
-        self.check("sweep", &Demand::default());
+        self.check("sweep", &Demand { may_recode: self.compression, ..Demand::default() });
     }
 
     pub fn resize(&mut self, limit: Option<usize>) {
@@ -295,7 +315,7 @@ impl Checked {
         // Dead space that was fair under the old limit need not go when the limit is lifted.
         self.peak_live = self.stats.used_bytes;
         self.cache.set_max_memory(limit).unwrap();
-        self.check("set_max_memory", &Demand::default());
+        self.check("set_max_memory", &Demand { may_recode: self.compression, ..Demand::default() });
     }
 
     /// Checks that no entry has left unnoticed, which would have made the model overestimate.
@@ -310,9 +330,10 @@ impl Checked {
         let before = std::mem::replace(&mut self.stats, self.cache.stats());
         let evictions = self.stats.evictions - before.evictions;
         let largest = self.learn_of_evictions(evictions > 0).max(demand.largest_skipped);
-        let wanted = self.live + demand.growth;
+        let mut wanted = self.live + demand.growth;
         let held = self.stats.live_bytes + INDEX_BYTES * self.stats.entries;
         self.live = self.model.live().min(held);
+        wanted = wanted.max(if demand.may_recode { held } else { 0 });
         self.peak_live = self.peak_live.max(wanted);
 
         let (used, peak) = (self.stats.used_bytes, self.peak_live);
@@ -327,7 +348,10 @@ impl Checked {
         } else if has_lost && wanted < promised(limit) {
             let what = if evictions > 0 { "evicted" } else { "found no room" };
             format!("{what} at {} live", percent(wanted))
-        } else if has_lost && self.live + demand.relief + largest < promised(limit) {
+        } else if has_lost
+            && !demand.may_recode
+            && self.live + demand.relief + largest < promised(limit)
+        {
             let (from, to, largest) = (percent(wanted), percent(self.live), percent(largest));
             format!("gave up too much: from {from} live to {to}, and the largest took {largest}")
         } else {

@@ -24,6 +24,7 @@ pub struct Recipe {
     pub eviction: Eviction,
     pub metadata: bool,
     pub listener: bool,
+    pub compression: bool,
     /// The cache is built with the first one's limit, and resized for each of the others.
     pub phases: Vec<Phase>,
 }
@@ -136,7 +137,19 @@ impl Recipe {
             }
         }
         let eviction = pick(rng, [Eviction::Adaptive, Eviction::Fifo]);
-        Self { seed, shards, eviction, metadata: rng.u8(..4) == 0, listener: rng.bool(), phases }
+        let (metadata, listener) = (rng.u8(..4) == 0, rng.bool());
+        Self { seed, shards, eviction, metadata, listener, compression: false, phases }
+    }
+
+    /// Most phases get a limit at which the cache compresses, and in which that costs the most.
+    #[cfg(feature = "compression")]
+    pub fn compressing(seed: u64) -> Self {
+        let mut recipe = Self { compression: true, ..Self::generate(seed) };
+        for (at, phase) in recipe.phases.iter_mut().enumerate() {
+            phase.limit = phase.limit.map(|limit| if at == 2 { limit } else { limit.max(8 * MIB) });
+            (phase.sweeps, phase.hovers) = (true, phase.hovers && at > 0);
+        }
+        recipe
     }
 }
 

@@ -108,7 +108,14 @@ fn memory(service: &Service, Contents { cache, .. }: &Contents) -> String {
         resident.unwrap_or_default(),
         machine.unwrap_or_default(),
         size("maxmemory", cache.max_memory.unwrap_or(0) as u64),
-        fields! { maxmemory_policy: POLICY },
+        fields! {
+            maxmemory_policy: POLICY,
+            compressed_entries: cache.compression.entries,
+            compressed_original_bytes: cache.compression.original_bytes,
+            compressed_stored_bytes: cache.compression.stored_bytes,
+            compression_dictionaries: cache.compression.dictionaries,
+            compression_overhead_bytes: cache.compression.overhead_bytes,
+        },
     ]
     .concat()
 }

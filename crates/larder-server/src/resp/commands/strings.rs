@@ -224,7 +224,7 @@ pub fn set_range(call: &mut Call<'_, '_>) -> Outcome {
         } else if old < Some(end) {
             entry.resize(end)?;
         }
-        entry.edit().into_iter().for_each(|mut value| value.write(start, patch));
+        entry.edit()?.into_iter().for_each(|mut value| value.write(start, patch));
         Ok(old.unwrap_or(0).max(end))
     })?;
     Ok(call.out.integer(len))

@@ -29,12 +29,24 @@ const SHORT_NEVER: u64 = (1 << 40) - 1;
 /// What an entry can say about itself. An entry that says nothing has a plain header.
 ///
 /// ```text
-/// 15 compression dictionary, or zero 12 | 11 kind, for the application 9 | 8 namespace 0
+/// 15 encoding 12 | 11 kind, for the application 9 | 8 namespace 0
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Attributes(u16);
 
 pub(crate) const MAX_KIND: u8 = 7;
+/// How many compression dictionaries a header can tell apart.
+pub(crate) const DICTIONARIES: usize = 14;
+
+/// How a value is stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Encoding {
+    Raw,
+    /// With the id of its dictionary, from 1 to [`DICTIONARIES`].
+    Compressed(u8),
+    /// Raw, and to stay so, since it is being changed in place.
+    Edited,
+}
 
 impl Attributes {
     #[inline(always)]
@@ -42,9 +54,34 @@ impl Attributes {
         Self(u16::from(kind & MAX_KIND) << 9 | u16::from(namespace))
     }
 
+    /// Whether it has neither a namespace nor a kind.
     #[inline(always)]
     pub(crate) fn is_plain(self) -> bool {
-        self.0 == 0
+        self.0 << 4 == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn encoding(self) -> Encoding {
+        match self.0 >> 12 {
+            0 => Encoding::Raw,
+            15 => Encoding::Edited,
+            id => Encoding::Compressed(id as u8),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn dictionary(self) -> Option<u8> {
+        if let Encoding::Compressed(id) = self.encoding() { Some(id) } else { None }
+    }
+
+    #[inline(always)]
+    pub(crate) fn encoded(self, encoding: Encoding) -> Self {
+        let bits = match encoding {
+            Encoding::Raw => 0,
+            Encoding::Compressed(id) => id.into(),
+            Encoding::Edited => 15,
+        };
+        Self(self.0 & 0x0fff | bits << 12)
     }
 
     #[inline(always)]
@@ -87,6 +124,11 @@ impl Header {
             false => LONG,
         };
         Self { len, attributes, key_len, value_len, deadline }
+    }
+
+    /// For a header that is not plain, whose length this leaves right.
+    pub(crate) fn encoded(self, encoding: Encoding) -> Self {
+        Self { attributes: self.attributes.encoded(encoding), ..self }
     }
 
     /// For the same key, and never narrower, so that the key need not move.
@@ -230,6 +272,16 @@ impl PlainHeader {
                 }
             };
         matches.then_some(Self(word))
+    }
+
+    /// As [`Self::of_entry`], for an entry that is compressed. Also returns its dictionary.
+    pub(crate) fn of_compressed(window: Window<'_>, key: Name<'_>) -> Option<(Self, u8)> {
+        let (word, attributes) = (window.word(0), Attributes(window.word(PLAIN) as u16));
+        let matches = key.bytes.len() < 1 << 8
+            && word & 0x3ff == (key.bytes.len() as u64) << 2 | 0b01
+            && attributes.encoded(Encoding::Raw) == Attributes::new(key.namespace, 0)
+            && window.has(EXTENDED, key.bytes);
+        matches.then_some(Self(word)).zip(attributes.dictionary())
     }
 
     /// If this is false, the entry may still last forever.
