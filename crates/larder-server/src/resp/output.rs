@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::budget::{Budget, Lease, UNCOUNTED};
+use super::float::Digits;
+use crate::budget::{Budget, Exhausted, Lease, UNCOUNTED};
 
 pub struct Output {
     /// Replies that the socket had no room for, oldest first. Each part ends with a whole reply.
@@ -113,6 +114,14 @@ impl Output {
         self.overflowed
     }
 
+    /// Gets room ahead of a reply that must not be lost. A refusal does not spoil the reply.
+    pub fn reserve(&mut self, more: usize) -> Result<(), Exhausted> {
+        let had_overflowed = std::mem::take(&mut self.overflowed);
+        let has_room = self.has_room(more);
+        self.overflowed = had_overflowed;
+        if has_room { Ok(()) } else { Err(Exhausted) }
+    }
+
     #[inline(always)]
     fn has_room(&mut self, more: usize) -> bool {
         self.bytes.capacity() - self.bytes.len() >= more || self.grow(more)
@@ -194,6 +203,22 @@ impl Output {
     pub fn optional(&mut self, bytes: Option<&[u8]>) {
         match bytes {
             Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn double(&mut self, number: f64) {
+        let digits = Digits::of(number);
+        if self.is_resp3 {
+            [b",", digits.as_ref(), b"\r\n"].into_iter().for_each(|part| self.raw(part));
+        } else {
+            self.bulk(digits);
+        }
+    }
+
+    pub fn optional_double(&mut self, number: Option<f64>) {
+        match number {
+            Some(number) => self.double(number),
             None => self.null(),
         }
     }

@@ -4,7 +4,7 @@ use tokio::task::block_in_place;
 use super::connection::database;
 use crate::budget::{Buffer, Exhausted};
 use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, fail, integer, is};
-use crate::resp::glob;
+use crate::resp::{collections, glob};
 
 /// Entries that a scan takes between its looks at the patterns and the reply's size.
 const STEP: usize = 256;
@@ -43,10 +43,7 @@ pub fn encoding(call: &mut Call<'_, '_>) -> Outcome {
     let name = call.db.peek(&call.args[2], |entry| match (Kind::of(entry), entry.value()) {
         (Kind::String, value) if integer(value).is_ok() => "int",
         (Kind::String, value) if value.len() <= 44 => "embstr",
-        (Kind::Hash | Kind::SortedSet, value) if value.len() <= 4096 => "listpack",
-        (Kind::Hash | Kind::Set, _) => "hashtable",
-        (Kind::SortedSet, _) => "skiplist",
-        _ => "raw",
+        _ => collections::encoding(entry).unwrap_or("raw"),
     });
     Ok(call.out.optional(name.map(str::as_bytes)))
 }

@@ -19,22 +19,18 @@ const LIST: &str = "\
     delifeq digest dump eval eval_ro evalsha evalsha_ro failover fcall fcall_ro function|delete
     function|dump function|kill function|list function|load function|restore function|stats geoadd
     geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch
-    geosearchstore getbit hdel hexists hexpire hexpireat hexpiretime hget hgetall hgetdel hgetex
-    hincrby hincrbyfloat hkeys hlen hmget hmset hpersist hpexpire hpexpireat hpexpiretime hpttl
-    hrandfield hscan hset hsetex hsetnx hstrlen httl hvals latency|doctor latency|graph
+    geosearchstore getbit hexpire hexpireat hexpiretime hgetdel hgetex
+    hpersist hpexpire hpexpireat hpexpiretime hpttl
+    hsetex httl latency|doctor latency|graph
     latency|history latency|reset lcs lindex linsert llen lmove lmpop lolwut lpop lpos lpush
     lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats memory|purge memory|stats
     migrate module monitor msetex object|freq object|idletime object|refcount pfadd pfcount
     pfdebug pfmerge pfselftest psubscribe psync publish pubsub punsubscribe replconf replicaof
-    restore restore-asking rpop rpoplpush rpush rpushx sadd scard script sdiff sdiffstore sentinel
-    setbit shutdown sinter sintercard sinterstore sismember slaveof smembers smismember smove sort
-    sort_ro spop spublish srandmember srem sscan ssubscribe subscribe sunion sunionstore
+    restore restore-asking rpop rpoplpush rpush rpushx script sentinel
+    setbit shutdown slaveof sort
+    sort_ro spublish ssubscribe subscribe
     sunsubscribe swapdb sync unsubscribe wait waitaof xack xadd xautoclaim xclaim xdel xgroup
-    xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim zadd zcard zcount zdiff
-    zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin
-    zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex
-    zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan
-    zscore zunion zunionstore";
+    xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
 
 pub static NAMES: LazyLock<Vec<&str>> = LazyLock::new(|| LIST.split_whitespace().collect());
 
