@@ -1,7 +1,7 @@
 //! Floats as Redis reads and writes them, with the same digits on every machine.
 //!
-//! It adds to strings and fields in x86's 80-bit format and prints 17 decimals, which is why 0.1 and
-//! 0.2 make 0.3. Scores are doubles, printed with 17 significant digits.
+//! It adds to strings and fields in x86's 80-bit format and prints 17 decimals, which is why 0.1
+//! and 0.2 make 0.3. Scores are doubles, printed with 17 significant digits.
 
 use std::io::Write;
 
@@ -72,7 +72,10 @@ fn parse_double(text: &[u8]) -> Option<(f64, bool)> {
         let text = Some(text).filter(|text| text.len() < 5120)?.to_ascii_lowercase() + exponent;
         let parsed = Double::from_str_r(&text, Round::NearestTiesToEven).ok()?;
         let number = f64::from_bits(parsed.value.to_bits() as u64);
-        return Some((number, number.is_finite() && (number != 0.0 || parsed.status == Status::OK)));
+        return Some((
+            number,
+            number.is_finite() && (number != 0.0 || parsed.status == Status::OK),
+        ));
     }
     let number = text.parse::<f64>().ok().filter(|number| !number.is_nan())?;
     let mut digits = magnitude.bytes().take_while(|&byte| byte == b'.' || byte.is_ascii_digit());

@@ -44,7 +44,8 @@ pub fn write<R>(
 pub struct Writer<'a, 'e> {
     stored: InPlace<'a, 'e>,
     exists: bool,
-    /// Takes the updates to a new collection, and several to a list, so that they are stored at once.
+    /// Takes the updates to a new collection, and several to a list, so that they are stored at
+    /// once.
     draft: Option<Draft<'a>>,
     has_changed: bool,
 }
@@ -74,7 +75,8 @@ impl<'a, 'e> Writer<'a, 'e> {
     #[inline]
     fn finish(&mut self) -> Outcome {
         if let Some(draft) = &mut self.draft {
-            draft.store(self.stored.entry, if self.exists { Expiry::Keep } else { Expiry::Never })?;
+            draft
+                .store(self.stored.entry, if self.exists { Expiry::Keep } else { Expiry::Never })?;
         } else if edit::tidy(&mut self.stored)? == 0 {
             self.stored.entry.remove();
         }

@@ -1,7 +1,7 @@
 //! Unions, intersections and differences, of sets and of sorted sets.
 //!
-//! A transaction lends one entry at a time. So a union is gathered in a draft, and the other two copy
-//! one input and strike members out of it.
+//! A transaction lends one entry at a time. So a union is gathered in a draft, and the other two
+//! copy one input and strike members out of it.
 
 use larder::{Entry, Expiry, Transaction};
 
@@ -10,10 +10,11 @@ use super::leased::Leased;
 use super::packed::{Collection, EMPTY, Record, Scored, Shape, edit};
 use super::storage::Draft;
 use super::words::{self, Listing};
-use crate::resp::call::{Args, Call, Failure, Kind, Outcome, SYNTAX, fail, integer, is};
+use crate::resp::call::{Args, Call, Failure, Kind, Outcome, SYNTAX, fail, integer, is, refuse};
 use crate::resp::float;
 use crate::resp::output::Output;
 use crate::service::Service;
+use crate::stats::Cause;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Operation {
@@ -61,6 +62,8 @@ struct Input<'a> {
     key: &'a [u8],
     shape: Shape,
     len: usize,
+    /// In bytes.
+    size: usize,
     weight: f64,
     position: usize,
 }
@@ -88,8 +91,21 @@ impl<'a> Request<'a> {
         let mut entry = locked.entry(key);
         let found = entry.get();
         let shape = if found.map(Kind::of) == Some(Kind::Set) { Shape::Set } else { self.shape };
-        let (len, position) = (view(found, shape)?.len(), self.inputs.len());
-        Ok(self.inputs.push(Input { key, shape, len, weight: 1.0, position })?)
+        let (input, position) = (view(found, shape)?, self.inputs.len());
+        let (len, size) = (input.len(), input.as_bytes().len());
+        Ok(self.inputs.push(Input { key, shape, len, size, weight: 1.0, position })?)
+    }
+
+    /// Different keys are bounded by the cache, but one that is named a million times could hold
+    /// its shard for hours.
+    fn check_repeats(&mut self) -> Outcome {
+        const MOST_BYTES: u64 = 1 << 30;
+        self.inputs.sort_unstable_by_key(|input| input.key);
+        let repeats = self.inputs.windows(2).filter(|pair| pair[0].key == pair[1].key);
+        if repeats.map(|pair| pair[0].size as u64).sum::<u64>() > MOST_BYTES {
+            return refuse(Cause::TooLarge, "ERR the repeated input keys hold more than 1 GiB");
+        }
+        Ok(())
     }
 
     fn parse_options(&mut self, mut words: impl ExactSizeIterator<Item = &'a [u8]>) -> Outcome {
@@ -182,10 +198,10 @@ impl<'a> Request<'a> {
     }
 
     fn answer(&mut self, locked: &mut Transaction<'_>, to: &[u8], out: &mut Output) -> Outcome {
+        self.check_repeats()?;
         // Smallest first, which is also the order in which Redis adds up scores.
-        if self.operation != Operation::Difference {
-            self.inputs.sort_unstable_by_key(|input| (input.len, input.position));
-        }
+        let commutes = self.operation != Operation::Difference;
+        self.inputs.sort_unstable_by_key(|input| (commutes.then_some(input.len), input.position));
         let mut draft = match (self.operation, self.inputs[0]) {
             (Operation::Union, _) => self.union(locked)?,
             (_, first) => {

@@ -57,7 +57,11 @@ pub fn value_length(call: &mut Call<'_, '_>) -> Outcome {
 pub fn all(call: &mut Call<'_, '_>) -> Outcome {
     let (has_fields, has_values) = (call.name != "hvals", call.name != "hkeys");
     read(call, Hash, |hash, out| {
-        if has_fields && has_values { out.map(hash.len()) } else { out.array(hash.len()) }
+        if has_fields && has_values {
+            out.map(hash.len())
+        } else {
+            out.array(hash.len())
+        }
         for record in hash.records() {
             let record = record?;
             if has_fields {

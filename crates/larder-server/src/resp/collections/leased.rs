@@ -17,17 +17,6 @@ impl<'b, T: Copy> Leased<'b, T> {
         Self { items: Vec::new(), lease: Lease::default(), budget }
     }
 
-    pub fn try_collect<E: From<Exhausted>>(
-        budget: &'b Arc<Budget>,
-        items: impl IntoIterator<Item = Result<T, impl Into<E>>>,
-    ) -> Result<Self, E> {
-        let mut all = Self::new(budget);
-        for item in items {
-            all.push(item.map_err(Into::into)?)?;
-        }
-        Ok(all)
-    }
-
     #[inline]
     pub fn reserve(&mut self, more: usize) -> Result<(), Exhausted> {
         let (len, capacity) = (self.items.len(), self.items.capacity());
@@ -66,11 +55,13 @@ impl<'b, T: Copy> Leased<'b, T> {
         mut keeps: impl FnMut(&mut T) -> Result<bool, E>,
     ) -> Result<(), E> {
         let mut result = Ok(());
-        self.items
-            .retain_mut(|item| result.is_ok() && keeps(item).unwrap_or_else(|error| {
-                result = Err(error);
-                false
-            }));
+        self.items.retain_mut(|item| {
+            result.is_ok()
+                && keeps(item).unwrap_or_else(|error| {
+                    result = Err(error);
+                    false
+                })
+        });
         result
     }
 

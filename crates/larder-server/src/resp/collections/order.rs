@@ -1,5 +1,5 @@
-//! Finding a part of a sorted set. The stored form orders only the low end, so any other part takes a
-//! pass over the members. Only the members that are asked for get sorted.
+//! Finding a part of a sorted set. The stored form orders only the low end, so any other part takes
+//! a pass over the members. Only the members that are asked for get sorted.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -83,7 +83,8 @@ impl<'a> Interval<'a> {
 
     pub fn of_scores(min: &[u8], max: &[u8]) -> Outcome<Self> {
         let cuts = Cut::of_score(min, false).zip(Cut::of_score(max, true));
-        cuts.map(|(min, max)| Self { min, max }).ok_or(Failure::fixed("ERR min or max is not a float"))
+        cuts.map(|(min, max)| Self { min, max })
+            .ok_or(Failure::fixed("ERR min or max is not a float"))
     }
 
     pub fn of_members(min: &'a [u8], max: &'a [u8]) -> Outcome<Self> {
@@ -136,7 +137,9 @@ impl<'a> Interval<'a> {
                 members.truncate(end);
             }
         };
-        if direction == Direction::Descending || !self.read_lowest(set, end, &mut members, budget)? {
+        if direction == Direction::Descending
+            || !self.read_lowest(set, end, &mut members, budget)?
+        {
             if let (Cut::Start, Cut::End) = (self.min, self.max) {
                 members.reserve(set.len().min(2 * end + 32))?;
             }
@@ -203,5 +206,7 @@ pub fn by_rank<'c, 'b>(
 }
 
 pub fn places<'b>(members: &[Scored<'_>], budget: &'b Arc<Budget>) -> Outcome<Leased<'b, Place>> {
-    Leased::try_collect(budget, members.iter().map(|scored| Ok::<_, Failure>(scored.place)))
+    let mut places = Leased::new(budget);
+    members.iter().try_for_each(|scored| places.push(scored.place))?;
+    Ok(places)
 }

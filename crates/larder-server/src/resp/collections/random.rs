@@ -23,7 +23,8 @@ fn distinct<'b>(
     count: usize,
     budget: &'b Arc<Budget>,
 ) -> Outcome<Leased<'b, Place>> {
-    let (mut places, mut rng, count) = (Leased::new(budget), Rng::new(), count.min(collection.len()));
+    let (mut places, mut rng, count) =
+        (Leased::new(budget), Rng::new(), count.min(collection.len()));
     places.reserve(count)?;
     // Each round draws again for the repeats of the last, which are a sixteenth at most.
     for _ in (0..12).filter(|_| are_few(count, collection)) {
@@ -98,7 +99,11 @@ fn parse(args: Args<'_>, shape: Shape) -> Outcome<(i64, bool)> {
     let (count, option) = (integer(&args[2])?, args.get(3));
     let name = if shape == Shape::Hash { "withvalues" } else { "withscores" };
     if count == i64::MIN {
-        fail(format!("ERR value is out of range, value must between {} and {}", -i64::MAX, i64::MAX))
+        fail(format!(
+            "ERR value is out of range, value must between {} and {}",
+            -i64::MAX,
+            i64::MAX
+        ))
     } else if args.len() > 4 || option.is_some_and(|word| !is(word, name)) {
         Err(SYNTAX)
     } else if option.is_some() && count.abs() > i64::MAX / 2 {
@@ -135,7 +140,8 @@ pub fn pop(call: &mut Call<'_, '_>) -> Outcome {
     if call.args.len() > 3 {
         return Err(SYNTAX);
     }
-    let (count, budget) = (call.args.get(2).map(words::pop_count).transpose()?, &call.service.budget);
+    let (count, budget) =
+        (call.args.get(2).map(words::pop_count).transpose()?, &call.service.budget);
     write(call, Shape::Set, |writer, out| {
         let set = writer.collection()?;
         let mut places = distinct(set, count.unwrap_or(1), budget)?;

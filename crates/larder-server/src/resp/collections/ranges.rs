@@ -66,7 +66,8 @@ impl<'a> Query<'a> {
         // The older commands have their direction and kind of range in their names.
         let (is_general, first) = (stores || name == "zrange", 2 + usize::from(stores));
         let (mut by, mut is_reversed) = (By::of_command(name), name.starts_with("zrev"));
-        let (mut words, mut offset, mut count, mut has_scores) = (args.from(first + 2), 0, -1, false);
+        let (mut words, mut offset, mut count, mut has_scores) =
+            (args.from(first + 2), 0, -1, false);
         while let Some(word) = words.next() {
             if !stores && is(word, "withscores") {
                 has_scores = true;
@@ -92,7 +93,8 @@ impl<'a> Query<'a> {
         }
         let word = |at| args.get(at).ok_or(SYNTAX);
         let (from, to) = (word(first)?, word(first + 1)?);
-        let part = if is_reversed && by != By::Rank { by.parse(to, from) } else { by.parse(from, to) }?;
+        let part =
+            if is_reversed && by != By::Rank { by.parse(to, from) } else { by.parse(from, to) }?;
         // A negative offset skips every member, and a negative count takes them all.
         let [offset, count] = [offset, count].map(|n| usize::try_from(n).unwrap_or(usize::MAX));
         let limit = offset..offset.saturating_add(count);

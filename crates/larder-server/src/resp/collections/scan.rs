@@ -107,7 +107,11 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
             listed += if shape == Shape::Set { 1 } else { 2 };
         }
     };
-    if pattern.len().saturating_mul(page.bytes.len()) > 1 << 20 { block_in_place(list) } else { list() }
+    if pattern.len().saturating_mul(page.bytes.len()) > 1 << 20 {
+        block_in_place(list)
+    } else {
+        list()
+    }
     Ok(out.insert(start, |out| out.array(listed)))
 }
 

@@ -144,7 +144,8 @@ pub fn pop(call: &mut Call<'_, '_>) -> Outcome {
     if call.args.len() > 3 {
         return Err(SYNTAX);
     }
-    let (count, budget) = (call.args.get(2).map(words::pop_count).transpose()?, &call.service.budget);
+    let (count, budget) =
+        (call.args.get(2).map(words::pop_count).transpose()?, &call.service.budget);
     let direction = Direction::reversed_if(call.name == "zpopmax");
     write(call, SortedSet, |set, out| {
         let listing = if count.is_some() { Listing::new(out, true) } else { Listing::Flat };

@@ -92,7 +92,8 @@ fn put_in_table<S: Storage>(
         }
         return Ok(());
     }
-    let (len, freed) = (table.node_len(member.len(), value.len()), old.map_or(0, |old| old.1.len()));
+    let (len, freed) =
+        (table.node_len(member.len(), value.len()), old.map_or(0, |old| old.1.len()));
     let (count, limit) = (table.count + usize::from(old.is_none()), storage.limit());
     let live = table.live().checked_sub(freed).ok_or(Fault::Corrupt)? + len;
     let buckets = buckets_within(limit, &table, count, live)?;
@@ -200,8 +201,8 @@ pub fn remove_at<S: Storage>(storage: &mut S, places: &mut [Place]) -> Result<()
     Ok(())
 }
 
-/// Ends a run of changes: shrinks a table that is half waste. Returns the number of members. A table
-/// never becomes a list again, because a scan depends on its seed.
+/// Ends a run of changes: shrinks a table that is half waste. Returns the number of members. A
+/// table never becomes a list again, because a scan depends on its seed.
 #[inline]
 pub fn tidy<S: Storage>(storage: &mut S) -> Result<usize, S::Error> {
     let Collection { len, table, .. } = open(storage)?;

@@ -1,5 +1,5 @@
-//! A sorted set's heap. It makes the low end cheap, which is where rate limiters trim and queues pop,
-//! for eight bytes a member and on average a constant number of steps in each write.
+//! A sorted set's heap. It makes the low end cheap, which is where rate limiters trim and queues
+//! pop, for eight bytes a member and on average a constant number of steps in each write.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -30,8 +30,8 @@
 //!   choose one. It holds the offset of its newest node, or 0.
 //! - `next` is the offset of the bucket's next node, which is always lower, or 0. In a removed node
 //!   it is all ones, and `dead` counts the bytes of those.
-//! - Only a sorted set has the heap: a binary min-heap of the offsets of its nodes, by score and then
-//!   member. It runs backwards from the value's last byte, and `rank` is a node's index in it.
+//! - Only a sorted set has the heap: a binary min-heap of the offsets of its nodes, by score and
+//!   then member. It runs backwards from the value's last byte, and `rank` is a node's index in it.
 
 mod bytes;
 pub mod edit;
@@ -127,8 +127,8 @@ impl<'a> Collection<'a> {
         self.table.map_or(Ok(None), |table| table.pick(self.bytes, rng))
     }
 
-    /// Visits about `count` records, or all of a list, and returns the next cursor. A member that is
-    /// there from cursor 0 until 0 comes back is visited at least once.
+    /// Visits about `count` records, or all of a list, and returns the next cursor. A member that
+    /// is there from cursor 0 until 0 comes back is visited at least once.
     pub fn scan<E: From<Fault>>(
         &self,
         cursor: u64,

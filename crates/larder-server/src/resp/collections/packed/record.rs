@@ -93,9 +93,9 @@ impl<'a> Record<'a> {
             let (value, rest) = match shape {
                 Shape::Hash => split_with_length(rest)?,
                 Shape::Set => rest.split_at(0),
-                Shape::SortedSet => {
-                    rest.split_at_checked(SCORE).filter(|split| !Self::score_in(split.0).is_nan())?
-                }
+                Shape::SortedSet => rest
+                    .split_at_checked(SCORE)
+                    .filter(|split| !Self::score_in(split.0).is_nan())?,
             };
             Some(Self { member, value, place: Place(at as u32), end: bytes.len() - rest.len() })
         };

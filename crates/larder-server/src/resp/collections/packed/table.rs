@@ -24,7 +24,7 @@ pub struct Table {
     pub size: usize,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Hash(u64);
 
 /// A record, and the offset of the word that points to its node.
@@ -173,9 +173,9 @@ impl Table {
         Ok(None)
     }
 
-    /// The cursor is a bucket's number, counted up from its highest bit. In that order the two halves
-    /// of a bucket that splits are neighbours, so a cursor divides the hashes that have been visited
-    /// from the rest, whatever the number of buckets becomes.
+    /// The cursor is a bucket's number, counted up from its highest bit. In that order the two
+    /// halves of a bucket that splits are neighbours, so a cursor divides the hashes that have been
+    /// visited from the rest, whatever the number of buckets becomes.
     pub fn scan<'a, E: From<Fault>>(
         &self,
         bytes: &'a [u8],
@@ -242,7 +242,8 @@ impl Table {
         if self.has_heap() { self.heap_remove(bytes, node.start) } else { Ok(()) }
     }
 
-    /// Drops the dead nodes, and lays the rest out behind `buckets` buckets in the first `size` bytes.
+    /// Drops the dead nodes, and lays the rest out behind `buckets` buckets in the first `size`
+    /// bytes.
     pub fn rebuild(
         &mut self,
         bytes: &mut impl Bytes,
