@@ -174,7 +174,7 @@ def leaves(reply):
 
 
 def check_random(command, larder, redis):
-    """The replies have the same outline, and ours has members that Redis knows, with their values."""
+    """The replies have the same outline, and Redis knows the members and values in ours."""
     name, key = command[:2]
     ours = larder.ask(*command)
     if name == "SPOP":

@@ -20,8 +20,8 @@
 //! Format 2 is a hash table with chaining. Offsets are u32, from the start of the value:
 //!
 //! ```text
-//! 0   1          2            6          10          14          22              end
-//! | 2 | bits: u8 | count: u32 | end: u32 | dead: u32 | seed: u64 | buckets | nodes | spare | heap |
+//! 0   1      2       6     10     14     22                end
+//! | 2 | bits | count | end | dead | seed | buckets | nodes | spare | heap |
 //!
 //! node        | next: u32 | rank: u32, in a sorted set | record |
 //! ```
