@@ -4,6 +4,7 @@ mod bare;
 mod chart;
 mod client;
 mod comparison;
+mod compression;
 mod constant;
 mod filled;
 mod full;
@@ -18,6 +19,7 @@ mod readers;
 mod replay;
 mod report;
 mod scale;
+mod server;
 mod simulated;
 mod soak;
 mod subjects;
@@ -49,6 +51,8 @@ enum Command {
     Misses(misses::Options),
     /// Latency and backend calls of get-or-load, with a slow backend that fails for a while
     Loading(loading::Options),
+    /// What compression saves and costs, on a folder of records
+    Compression(compression::Options),
     /// Latency of a running server under a fixed rate of JSON requests
     Load(load::Options),
     /// Everything at once against a server, with every value checked
@@ -67,6 +71,7 @@ fn main() -> anyhow::Result<()> {
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
         Command::Loading(options) => loading::run(&options),
+        Command::Compression(options) => compression::run(&options),
         Command::Load(options) => load::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::Constant(options) => constant::run(&options),

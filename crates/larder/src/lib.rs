@@ -34,11 +34,14 @@
 //! | refresh ahead, share a failure, or load in batches | [`loading`] |
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
 //! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
+//! | fit more values in the same memory | `Builder::compression`, with the `compression` feature |
 //! | store typed keys and values | `TypedCache`, with the `serde` feature |
 //!
 //! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
 
 mod cache;
+#[cfg_attr(not(feature = "compression"), allow(unused, reason = "nothing can turn it on"))]
+mod compression;
 mod engine;
 mod error;
 mod hash;
@@ -56,6 +59,9 @@ pub mod snapshot;
 mod stats;
 mod sync;
 mod time;
+#[cfg(test)]
+#[path = "../tests/internal/transaction_model.rs"]
+mod transaction_model;
 
 pub use cache::builder::Builder;
 pub use cache::entry::Entry;
@@ -67,7 +73,7 @@ pub use error::Error;
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;
 pub use shard::metadata::Metadata;
-pub use stats::Stats;
+pub use stats::{CompressionStats, Stats};
 pub use time::{Clock, Expiry, ManualClock, Ttl};
 
 #[cfg(doctest)]

@@ -41,7 +41,7 @@ fn reads_writes_and_touches_are_uses() {
         |cache| assert_eq!(cache.get_with_ttl("k").unwrap().1, Some(10 * SECOND)),
         |cache| cache.get_many(&["k"], |_, value| assert!(value.is_some())),
         |cache| assert!(cache.update("k", |entry| entry.get().is_some())),
-        |cache| assert!(cache.update("k", |entry| entry.edit().is_some())),
+        |cache| assert!(cache.update("k", |entry| entry.edit().unwrap().is_some())),
         |cache| assert_eq!(cache.get_or_insert_with("k", None, || "2"), b"1"),
         |cache| cache.set("k", "2").unwrap(),
         |cache| assert_eq!(cache.add("k", 1, None), Ok(2)),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::flight::{Caller, Flight, Outcome};
+use crate::cache::view::Original;
 use crate::engine::Guard;
 use crate::hash::{Hash, Key};
 use crate::shard::Timers;
@@ -47,7 +48,10 @@ impl Cache {
                 Err(Met::Absent)
             }
             Some(found) => {
-                Err(Met::Value(EntryView::new(&engine.env, &shard, found).value().to_vec()))
+                let original = Original::new();
+                Err(Met::Value(
+                    EntryView::new(&engine.env, &shard, found, &original).value().to_vec(),
+                ))
             }
             None => match shard.join_load(key.name()) {
                 (flight, false) => Err(Met::Flight(flight)),
@@ -182,12 +186,17 @@ impl Leader {
     }
 
     fn store(&self, write: &Write<'_>) -> Result<(), Error> {
-        self.cache.retrying(self.key(), write.value.len(), |entry| {
+        let engine = &*self.cache.engine;
+        engine.check_lengths(self.bytes.len(), write.value.len())?;
+        let compressed = engine.env.compress(write.value, 0);
+        let size =
+            compressed.as_ref().map_or(write.value.len(), |compressed| compressed.bytes.len());
+        self.cache.retrying(self.key(), size, |entry| {
             if !entry.shard().is_loading(self.key().name(), &self.flight) {
                 return Ok(());
             }
             entry.timers = write.timers;
-            entry.set(write.value, write.expiry)
+            entry.set_prepared(write.value, compressed.as_ref(), write.expiry)
         })
     }
 

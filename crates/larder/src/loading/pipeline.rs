@@ -79,9 +79,11 @@ impl<E: Send + Sync + 'static> Pipeline<E> {
 
     /// The cached value. If it needs a refresh, that is added to `due`.
     fn hit<T>(&self, key: &[u8], read: &impl Read<T>, due: &mut Vec<Leader>) -> Option<T> {
+        let cache = &self.cache;
+        let timed = self.policy.refresh_age().and_then(|_| cache.engine.read_timed(cache.key(key)));
         let (bytes, header) =
-            self.cache.read(key, |entry| (entry.value().to_vec(), entry.header()))?;
-        let value = self.cache.read_or_discard(key, bytes, read)?;
+            timed.or_else(|| cache.read(key, |entry| (entry.value().to_vec(), entry.header())))?;
+        let value = cache.read_or_discard(key, bytes, read)?;
         due.extend(self.lead_refresh(key, header));
         Some(value)
     }

@@ -70,7 +70,8 @@ impl LoadPolicy {
     /// The age must be at least a millisecond, and less than the time to live. That of a value which
     /// came from a plain write or a snapshot counts from a loader's first hit.
     ///
-    /// Each such entry takes up to 14 more bytes, and is read under its shard's lock.
+    /// Each such entry takes up to 14 more bytes. The cache's own calls read it under its shard's
+    /// lock. A loader needs no lock, unless the value is compressed or has 16 KiB or more.
     pub fn refresh_after<R>(
         mut self,
         age: Duration,

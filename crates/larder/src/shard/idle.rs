@@ -1,7 +1,7 @@
 //! Idle expiry. An entry's deadline is the end of its idle time, so all that expires entries works
 //! as it always does. Each use moves the deadline on, up to the limit in the entry's timers.
 //!
-//! Readers without the lock refuse any entry that has timers, so they need not know of this.
+//! The usual path of a read refuses any entry that has timers, so it need not know of this.
 
 use super::{Env, Found, Header, Shard, Timers};
 use crate::time::Moment;

@@ -16,7 +16,9 @@ const CHANGES: [fn(&Cache); 18] = [
     |cache| _ = cache.compare_and_swap("k", "k1", "new", SECOND).unwrap(),
     |cache| _ = cache.append("k", "new", SECOND).unwrap(),
     |cache| _ = cache.update("k", |entry| entry.resize(1)).unwrap(),
-    |cache| _ = cache.update("k", |entry| entry.edit().map(|mut value| value.write(0, b"!"))),
+    |cache| {
+        _ = cache.update("k", |entry| entry.edit().unwrap().map(|mut value| value.write(0, b"!")))
+    },
     |cache| _ = cache.touch("k", Duration::ZERO).unwrap(),
     |cache| _ = cache.remove("k"),
     |cache| _ = cache.take("k"),

@@ -4,6 +4,8 @@ mod absence;
 mod batches;
 #[path = "../common/mod.rs"]
 mod common;
+#[cfg(feature = "compression")]
+mod compressed;
 mod invalidation;
 mod refresh;
 mod rig;

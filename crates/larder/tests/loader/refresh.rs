@@ -7,7 +7,7 @@ use std::time::Duration;
 use larder::loading::{Answer, LoadPolicy, Loader, Source};
 use larder::{Error, Expiry, ManualClock, Ttl};
 
-use crate::common::{MIB, SECOND, assert_accounted_for, key, seeded};
+use crate::common::{MIB, SECOND, assert_accounted_for, eventually, key, seeded};
 use crate::rig::{Reply, Rig, begun, down, found, poll};
 
 #[test]
@@ -24,6 +24,30 @@ fn hits_after_the_set_age_return_at_once_and_start_one_refresh() {
         let stats = rig.cache.stats();
         assert_eq!((stats.loads, stats.refreshes, stats.hits, stats.misses), (2, 1, 5, 1));
     });
+}
+
+#[test]
+fn a_hit_that_is_not_due_does_not_wait_for_the_lock() {
+    let rig = Rig::with(seeded(), 5, |policy| policy);
+    rig.loader.get("k").unwrap();
+    std::thread::scope(|scope| {
+        rig.cache.inspect("k", |_| {
+            let reader = scope.spawn(|| assert_eq!(rig.loader.get("k"), found("k1")));
+            eventually(|| reader.is_finished());
+        })
+    });
+}
+
+#[test]
+fn hits_under_idle_expiry_keep_a_value_until_its_ttl() {
+    let rig = Rig::with(seeded().time_to_idle(3 * SECOND), 0, |policy| policy);
+    for _ in 0..50 {
+        assert_eq!(rig.loader.get("k"), found("k1"));
+        rig.backend().reply = Reply::Error;
+        rig.run_jobs();
+        rig.pass(2);
+    }
+    assert_eq!(rig.loader.get("k"), down());
 }
 
 #[test]

@@ -3,8 +3,8 @@ use tokio::task::block_in_place;
 
 use super::connection::database;
 use crate::budget::{Buffer, Exhausted};
-use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, fail, integer, is};
-use crate::resp::glob;
+use crate::resp::call::{Call, Db, Failure, Kind, Outcome, SYNTAX, TOO_LARGE, fail, integer, is};
+use crate::resp::{collections, glob};
 
 /// Entries that a scan takes between its looks at the patterns and the reply's size.
 const STEP: usize = 256;
@@ -43,10 +43,7 @@ pub fn encoding(call: &mut Call<'_, '_>) -> Outcome {
     let name = call.db.peek(&call.args[2], |entry| match (Kind::of(entry), entry.value()) {
         (Kind::String, value) if integer(value).is_ok() => "int",
         (Kind::String, value) if value.len() <= 44 => "embstr",
-        (Kind::Hash | Kind::SortedSet, value) if value.len() <= 4096 => "listpack",
-        (Kind::Hash | Kind::Set, _) => "hashtable",
-        (Kind::SortedSet, _) => "skiplist",
-        _ => "raw",
+        _ => collections::encoding(entry).unwrap_or("raw"),
     });
     Ok(call.out.optional(name.map(str::as_bytes)))
 }
@@ -71,13 +68,21 @@ fn transfer(
             value.extend(&call.service.budget, found.value(), 0)?;
             let (kind, expiry) =
                 (found.kind(), found.expires_at().map_or(Expiry::Never, Expiry::At));
+            // After a shrink, a value may be too long to be stored again.
+            if value.len() > call.service.cache.max_value_len() {
+                return Err(TOO_LARGE);
+            }
+            // The source goes first, so that a large value does not need its room twice.
+            if moves {
+                source.remove();
+            }
             locked.select(database);
             let stored = locked.entry(to).set_with_kind(&value, kind, expiry);
             locked.select(home);
-            stored?;
-            if moves {
-                locked.entry(from).remove();
+            if moves && stored.is_err() {
+                locked.entry(from).set_with_kind(&value, kind, expiry)?;
             }
+            stored?;
         }
         Ok(Some(!is_blocked))
     })

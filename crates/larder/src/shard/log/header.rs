@@ -34,12 +34,24 @@ const HAS_TIMERS: u16 = 1 << 8;
 /// What an entry can say about itself. An entry that says nothing has a plain header.
 ///
 /// ```text
-/// 15 compression dictionary, or zero 12 | 11 kind, for the application 9 | 8 timers | 7 namespace 0
+/// 15 encoding 12 | 11 kind, for the application 9 | 8 timers | 7 namespace 0
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Attributes(u16);
 
 pub(crate) const MAX_KIND: u8 = 7;
+/// How many compression dictionaries a header can tell apart.
+pub(crate) const DICTIONARIES: usize = 14;
+
+/// How a value is stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Encoding {
+    Raw,
+    /// With the id of its dictionary, from 1 to [`DICTIONARIES`].
+    Compressed(u8),
+    /// Raw, and to stay so, since it is being changed in place.
+    Edited,
+}
 
 impl Attributes {
     #[inline(always)]
@@ -47,9 +59,34 @@ impl Attributes {
         Self(u16::from(kind & MAX_KIND) << 9 | u16::from(namespace))
     }
 
+    /// Whether it has neither a namespace nor a kind.
     #[inline(always)]
     pub(crate) fn is_plain(self) -> bool {
-        self.0 == 0
+        self.0 << 4 == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn encoding(self) -> Encoding {
+        match self.0 >> 12 {
+            0 => Encoding::Raw,
+            15 => Encoding::Edited,
+            id => Encoding::Compressed(id as u8),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn dictionary(self) -> Option<u8> {
+        if let Encoding::Compressed(id) = self.encoding() { Some(id) } else { None }
+    }
+
+    #[inline(always)]
+    pub(crate) fn encoded(self, encoding: Encoding) -> Self {
+        let bits = match encoding {
+            Encoding::Raw => 0,
+            Encoding::Compressed(id) => id.into(),
+            Encoding::Edited => 15,
+        };
+        Self(self.0 & 0x0fff | bits << 12)
     }
 
     #[inline(always)]
@@ -132,6 +169,11 @@ impl Header {
         let timers = Some(*bytes[self.len..].first_chunk().expect("a header is whole"));
         let attributes = Attributes(self.attributes.0 & !HAS_TIMERS);
         Self { len: self.len + Timers::SIZE, attributes, timers, ..self }
+    }
+
+    /// For a header that is not plain, whose length this leaves right.
+    pub(crate) fn encoded(self, encoding: Encoding) -> Self {
+        Self { attributes: self.attributes.encoded(encoding), ..self }
     }
 
     /// For the same key, and never narrower, so that the key need not move.
@@ -284,6 +326,34 @@ impl PlainHeader {
                 }
             };
         matches.then_some(Self(word))
+    }
+
+    /// As [`Self::of_entry`], for an entry that is compressed. Also returns its dictionary.
+    pub(crate) fn of_compressed(window: Window<'_>, key: Name<'_>) -> Option<(Self, u8)> {
+        let (word, attributes) = (window.word(0), Attributes(window.word(PLAIN) as u16));
+        let matches = key.bytes.len() < 1 << 8
+            && word & 0x3ff == (key.bytes.len() as u64) << 2 | 0b01
+            && attributes.encoded(Encoding::Raw) == Attributes::new(key.namespace, 0)
+            && window.has(EXTENDED, key.bytes);
+        matches.then_some(Self(word)).zip(attributes.dictionary())
+    }
+
+    /// As [`Self::of_entry`], for an entry that has timers and is not compressed. Its header must be
+    /// read with [`Self::unpack_timed`].
+    pub(crate) fn of_timed(window: Window<'_>, key: Name<'_>) -> Option<Self> {
+        const { assert!(EXTENDED + Timers::SIZE + (1 << 8) + (1 << 14) <= Window::LEN) };
+        let word = window.word(0);
+        let matches = key.bytes.len() < 1 << 8
+            && word & 0x3ff == (key.bytes.len() as u64) << 2 | 0b01
+            && window.word(PLAIN) as u16 == HAS_TIMERS | u16::from(key.namespace)
+            && window.has(EXTENDED + Timers::SIZE, key.bytes);
+        matches.then_some(Self(word))
+    }
+
+    pub(crate) fn unpack_timed(self, window: Window<'_>, namespace: u8) -> Header {
+        let words = [EXTENDED, EXTENDED + 8].map(|at| window.word(at).to_le_bytes());
+        let timers = words.as_flattened().first_chunk().copied();
+        Header { len: EXTENDED + Timers::SIZE, timers, ..self.unpack(namespace) }
     }
 
     /// If this is false, the entry may still last forever.
