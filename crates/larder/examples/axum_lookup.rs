@@ -1,10 +1,11 @@
 //! A web handler that stays fast while its database is slow or down.
 //!
-//! However many requests ask for a product at once, there is one query, and they share its result or
-//! its error. A product that is in demand is refreshed in the background, and if that fails, the old
-//! one serves for up to ten minutes.
+//! However many requests ask for a product at once, there is one query, and they share its result
+//! or its error. A product that is in demand is refreshed in the background, and if that fails, the
+//! old one serves for up to ten minutes.
 //!
-//! Run it, then: `curl localhost:3000/products/7`. Product 13 always fails, and 1000 does not exist.
+//! Run it, then: `curl localhost:3000/products/7`. Product 13 always fails, and 1000 does not
+//! exist.
 
 use std::io;
 use std::time::Duration;

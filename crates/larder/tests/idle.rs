@@ -1,4 +1,5 @@
-//! An entry expires once it has gone unused for the time to idle, or at the end of its time to live.
+//! An entry expires once it has gone unused for the time to idle, or at the end of its time to
+//! live.
 
 mod common;
 

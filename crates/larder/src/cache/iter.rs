@@ -91,8 +91,8 @@ impl Cache {
 
     /// Removes the entries for which `keep` says false. See [Closures](Self#closures).
     ///
-    /// `keep` cannot judge a value that is still loading, or a cached absence. So no load that is in
-    /// flight is stored, and all absences are forgotten.
+    /// `keep` cannot judge a value that is still loading, or a cached absence. So no load that is
+    /// in flight is stored, and all absences are forgotten.
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
         let scope = Some(self.namespace);
         (0..self.shard_count()).for_each(|at| self.engine.lock(at).cancel_loads(scope));

@@ -11,8 +11,8 @@ use super::pipeline::Pipeline;
 use super::{LoadError, LoadPolicy, Source};
 use crate::{Cache, Error};
 
-/// A cache that fills itself from a [`Source`] whose error is `E`. Clones are cheap, and all are the
-/// same loader. See the [module](super) for an example, and for what it promises.
+/// A cache that fills itself from a [`Source`] whose error is `E`. Clones are cheap, and all are
+/// the same loader. See the [module](super) for an example, and for what it promises.
 pub struct Loader<E = Infallible>(Arc<Pipeline<E>>);
 
 impl<E: Send + Sync + 'static> Loader<E> {

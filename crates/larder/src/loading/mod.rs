@@ -28,8 +28,8 @@
 //! - A load or refresh never undoes a write, removal or clear that came after its start. Its result
 //!   then goes to those who were already waiting, and is not stored.
 //! - If a refresh fails, the old value serves until it expires, and never longer.
-//! - A value that the cache refuses, say for its size, is returned and not stored, with a warning in
-//!   the log.
+//! - A value that the cache refuses, say for its size, is returned and not stored, with a warning
+//!   in the log.
 //!
 //! For a load with no policy, see [`Cache::get_or_load`](crate::Cache::get_or_load).
 

@@ -11,8 +11,8 @@ use crate::shard::Timers;
 use crate::time::Moment;
 use crate::{Cache, Error, Expiry};
 
-/// The settings of a [`Loader`](super::Loader). All are optional, and are checked when the loader is
-/// made.
+/// The settings of a [`Loader`](super::Loader). All are optional, and are checked when the loader
+/// is made.
 #[derive(Clone)]
 #[must_use]
 pub struct LoadPolicy {
@@ -46,8 +46,8 @@ impl LoadPolicy {
         Self::default()
     }
 
-    /// When a value expires, unless its [`Answer`] says otherwise. While the source is failing, this
-    /// is how old a value can get.
+    /// When a value expires, unless its [`Answer`] says otherwise. While the source is failing,
+    /// this is how old a value can get.
     pub fn expiry(mut self, expiry: impl Into<Expiry>) -> Self {
         self.expiry = expiry.into();
         self
@@ -67,8 +67,8 @@ impl LoadPolicy {
     /// Once a value is this old, a hit returns it at once and gives `spawn` a job that loads it
     /// again. `spawn` may be `tokio::spawn`, or `|job| std::thread::spawn(|| job.run())`.
     ///
-    /// The age must be at least a millisecond, and less than the time to live. That of a value which
-    /// came from a plain write or a snapshot counts from a loader's first hit.
+    /// The age must be at least a millisecond, and less than the time to live. That of a value
+    /// which came from a plain write or a snapshot counts from a loader's first hit.
     ///
     /// Each such entry takes up to 14 more bytes. The cache's own calls read it under its shard's
     /// lock. A loader needs no lock, unless the value is compressed or has 16 KiB or more.
@@ -81,9 +81,9 @@ impl LoadPolicy {
         self
     }
 
-    /// Shortens each entry's time to live and refresh age by a random share, up to this one, so that
-    /// entries that were loaded together do not fall due together. From 0 to less than 1. A calendar
-    /// time stays as it is.
+    /// Shortens each entry's time to live and refresh age by a random share, up to this one, so
+    /// that entries that were loaded together do not fall due together. From 0 to less than 1. A
+    /// calendar time stays as it is.
     pub fn jitter(mut self, share: f64) -> Self {
         self.jitter = share;
         self

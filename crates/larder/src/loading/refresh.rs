@@ -22,8 +22,8 @@ use crate::time::Moment;
 /// [`LoadPolicy::refresh_after`](super::LoadPolicy::refresh_after). Spawn it as a future, or
 /// [`run`](Self::run) it on a thread.
 ///
-/// A spawner that is too busy may drop it: the next hit then makes another. Dropping it is a call to
-/// the cache, so do not drop it inside one of the cache's [closures](crate::Cache#closures).
+/// A spawner that is too busy may drop it: the next hit then makes another. Dropping it is a call
+/// to the cache, so do not drop it inside one of the cache's [closures](crate::Cache#closures).
 #[must_use = "a refresh does nothing unless it is polled or run"]
 pub struct Refresh(BoxFuture<'static, ()>);
 
@@ -98,8 +98,8 @@ impl<E: Send + Sync + 'static> Pipeline<E> {
     }
 
     async fn refresh(self: Arc<Self>, mut leaders: Vec<Leader>) {
-        // An attempt is taken for a failure from its start, so that a panic backs off too. A success
-        // replaces the entry, and its timers with it.
+        // An attempt is taken for a failure from its start, so that a panic backs off too. A
+        // success replaces the entry, and its timers with it.
         leaders.retain(|leader| self.back_off(leader, 1));
         if leaders.is_empty() {
             return;

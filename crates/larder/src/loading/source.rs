@@ -44,8 +44,8 @@ impl<V> From<Option<V>> for Answer<V> {
 /// Every source serves both threads and tasks, but it runs where it is called. A blocking one holds
 /// up the task that loads. An async one that needs a runtime needs it on the thread that loads.
 ///
-/// A source may use the cache, but must not wait for a key that it is loading. A thread that does so
-/// panics, and a task waits forever.
+/// A source may use the cache, but must not wait for a key that it is loading. A thread that does
+/// so panics, and a task waits forever.
 pub struct Source<K, V, E = Infallible>(pub(super) Function<K, V, E>);
 
 type Call<In, Out, E> = Box<dyn Fn(In) -> BoxFuture<'static, Result<Out, E>> + Send + Sync>;
@@ -77,8 +77,8 @@ impl<K: Send + 'static, V: Send + 'static, E: Send + 'static> Source<K, V, E> {
         })))
     }
 
-    /// A blocking function that loads many keys at once. It gets each key once, and gives pairs of a
-    /// key and its answer, in any order. A key that it leaves out is absent, and one that was not
+    /// A blocking function that loads many keys at once. It gets each key once, and gives pairs of
+    /// a key and its answer, in any order. A key that it leaves out is absent, and one that was not
     /// asked for is ignored. Its error is that of every key.
     pub fn batch<A, I>(load: impl Fn(Vec<K>) -> Result<I, E> + Send + Sync + 'static) -> Self
     where

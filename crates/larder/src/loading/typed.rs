@@ -23,7 +23,8 @@ use crate::{Codec, Error, Postcard, TypedCache};
 /// use larder::{Cache, TypedCache};
 ///
 /// let source = Source::new(|id: u64| std::io::Result::Ok(Some(format!("user {id}"))));
-/// let names = TypedLoader::new(TypedCache::new(Cache::new(64 << 20)?), LoadPolicy::new(), source)?;
+/// let cache = TypedCache::new(Cache::new(64 << 20)?);
+/// let names = TypedLoader::new(cache, LoadPolicy::new(), source)?;
 /// assert_eq!(names.get(&7)?.as_deref(), Some("user 7"));
 /// assert!(names.cache().contains(&7)?);
 /// # Ok::<(), Box<dyn std::error::Error>>(())

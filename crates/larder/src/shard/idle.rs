@@ -26,8 +26,8 @@ impl Env {
 }
 
 impl Shard {
-    /// Starts a live entry's idle time again, and returns the entry as it then is. This is no change
-    /// to watches and loads.
+    /// Starts a live entry's idle time again, and returns the entry as it then is. This is no
+    /// change to watches and loads.
     #[inline]
     pub(crate) fn restart_idle_time(&mut self, env: &Env, found: Found) -> Found {
         let deadline = env.deadline_after_use(found.header);

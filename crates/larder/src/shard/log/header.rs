@@ -338,8 +338,8 @@ impl PlainHeader {
         matches.then_some(Self(word)).zip(attributes.dictionary())
     }
 
-    /// As [`Self::of_entry`], for an entry that has timers and is not compressed. Its header must be
-    /// read with [`Self::unpack_timed`].
+    /// As [`Self::of_entry`], for an entry that has timers and is not compressed. Its header must
+    /// be read with [`Self::unpack_timed`].
     pub(crate) fn of_timed(window: Window<'_>, key: Name<'_>) -> Option<Self> {
         const { assert!(EXTENDED + Timers::SIZE + (1 << 8) + (1 << 14) <= Window::LEN) };
         let word = window.word(0);
