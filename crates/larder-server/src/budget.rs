@@ -115,6 +115,11 @@ impl Buffer {
         Ok(())
     }
 
+    /// Empties it, and keeps its memory only if that is not counted.
+    pub fn clear(&mut self) {
+        if self.lease.0.is_some() { *self = Self::default() } else { self.bytes.clear() }
+    }
+
     /// `len` zeroes.
     pub fn zeroed(budget: &Arc<Budget>, len: usize) -> Result<Self, Exhausted> {
         let mut buffer = Self::default();

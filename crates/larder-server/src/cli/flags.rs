@@ -99,6 +99,8 @@ pub struct Serve {
     pub security: Security,
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
+    #[command(flatten, next_help_heading = "Lua scripts")]
+    pub scripts: Scripts,
     #[command(flatten, next_help_heading = "Tuning and logs")]
     pub tuning: Tuning,
 }
@@ -151,6 +153,25 @@ pub struct Limits {
 }
 
 #[derive(Args)]
+pub struct Scripts {
+    /// off removes EVAL, EVALSHA and SCRIPT
+    #[arg(long, value_name = "on|off", default_value = "on", value_parser = BoolishValueParser::new(), action = ArgAction::Set, hide_possible_values = true)]
+    pub scripts: bool,
+    /// Ends a script that has run this long, and undoes its writes
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = units::duration)]
+    pub script_timeout: Duration,
+    /// The limit on one script's heap, on its undo log and on its reply [default: half of --max-buffered, up to 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub max_script_memory: Option<usize>,
+    /// How deeply a script's reply may nest, up to 1000
+    #[arg(long, value_name = "N", default_value = "128", value_parser = reply_depth)]
+    pub max_script_reply_depth: usize,
+    /// Memory for all stored scripts
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = units::size)]
+    pub max_stored_scripts: usize,
+}
+
+#[derive(Args)]
 pub struct Tuning {
     /// Threads that serve requests [default: one for each core]
     #[arg(long, value_name = "N", value_parser = threads)]
@@ -193,7 +214,7 @@ impl Serve {
     }
 
     pub fn into_settings(self, warnings: Vec<String>) -> Settings {
-        let Self { security, limits, tuning, .. } = self;
+        let Self { security, limits, scripts, tuning, .. } = self;
         let timeouts = |idle_by_default| Timeouts {
             idle: limits.idle_timeout.map_or(idle_by_default, |given| given.0),
             request: limits.request_timeout,
@@ -229,6 +250,13 @@ impl Serve {
                 max_buffered: limits.max_buffered,
                 last_database,
                 http_ttl: self.ttl.0,
+                scripts: service::scripts::Limits {
+                    are_on: scripts.scripts,
+                    time: scripts.script_timeout,
+                    memory: scripts.max_script_memory,
+                    reply_depth: scripts.max_script_reply_depth,
+                    stored_bytes: scripts.max_stored_scripts,
+                },
             },
             max_connections: limits.max_connections.get(),
             http_timeouts: timeouts(Some(HTTP_IDLE_TIMEOUT)),
@@ -253,6 +281,10 @@ fn threads(text: &str) -> Result<u16, &'static str> {
 
 fn databases(text: &str) -> Result<u16, &'static str> {
     trimmed(text).ok().filter(|count| (1..=256).contains(count)).ok_or("expected 1 to 256")
+}
+
+fn reply_depth(text: &str) -> Result<usize, &'static str> {
+    trimmed(text).ok().filter(|depth| (1..=1000).contains(depth)).ok_or("expected 1 to 1000")
 }
 
 fn path() -> impl TypedValueParser<Value = PathBuf> {

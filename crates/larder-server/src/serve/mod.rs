@@ -23,10 +23,14 @@ use crate::service::password::Password;
 use crate::service::{Service, snapshots};
 use crate::stats::Stats;
 
+/// Room for Luau's compiler at its deepest, called from a script at its deepest.
+const STACK: usize = 8 << 20;
+
 pub fn run(settings: &Settings) -> Result<()> {
     // Even with one thread: slow calls use `block_in_place`, which needs this kind of runtime.
+    let mut builder = runtime::Builder::new_multi_thread();
     let runtime =
-        runtime::Builder::new_multi_thread().worker_threads(settings.threads).enable_all().build();
+        builder.worker_threads(settings.threads).thread_stack_size(STACK).enable_all().build();
     let runtime = runtime.context("cannot start the server's threads (--threads)")?;
     let result = runtime.block_on(serve(settings));
     runtime.shutdown_background();

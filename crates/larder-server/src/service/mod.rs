@@ -2,6 +2,7 @@
 
 pub mod clients;
 pub mod password;
+pub mod scripts;
 pub mod slowlog;
 pub mod snapshots;
 
@@ -13,6 +14,7 @@ use std::time::{Duration, SystemTime};
 use clients::Clients;
 use larder::{Cache, Expiry};
 use password::Password;
+use scripts::Scripts;
 use slowlog::Slowlog;
 use snapshots::Snapshots;
 use tokio::sync::SetOnce;
@@ -32,6 +34,7 @@ pub struct Limits {
     pub max_buffered: Option<usize>,
     /// For HTTP writes that give none.
     pub http_ttl: Option<Duration>,
+    pub scripts: scripts::Limits,
 }
 
 /// How the server was set up, for the commands and pages that report it.
@@ -60,6 +63,7 @@ pub struct Service {
     pub stats: Arc<Stats>,
     pub clients: Clients,
     pub slowlog: Slowlog,
+    pub scripts: Arc<Scripts>,
     /// The cache's own counts at the last CONFIG RESETSTAT.
     pub cache_at_reset: Mutex<larder::Stats>,
     peak_memory: AtomicUsize,
@@ -76,6 +80,7 @@ impl Service {
         let buffers = limits.max_buffered.unwrap_or(setup.allowance.default_buffers(largest));
         Self {
             databases: (0..=limits.last_database).map(|number| cache.namespace(number)).collect(),
+            scripts: Scripts::new(limits.scripts, buffers),
             cache,
             cluster: None,
             password: None,

@@ -45,6 +45,7 @@ causes! {
     PipelineTooLong "pipeline_too_long",
     BuffersFull "buffers_full",
     OutOfMemory "out_of_memory",
+    ScriptLimit "script_limit",
 }
 
 pub(super) struct Throttle {

@@ -98,6 +98,7 @@ fn memory(service: &Service, Contents { cache, .. }: &Contents) -> String {
             + &fields! { mem_fragmentation_ratio: format_args!("{ratio:.2}") }
     });
     let machine = service.setup.allowance.machine.map(|bytes| size("total_system_memory", bytes));
+    let (scripts, script_bytes) = service.scripts.usage();
     [
         size("used_memory", used),
         size("used_memory_peak", service.peak_memory(cache) as u64),
@@ -107,6 +108,8 @@ fn memory(service: &Service, Contents { cache, .. }: &Contents) -> String {
         },
         resident.unwrap_or_default(),
         machine.unwrap_or_default(),
+        size("used_memory_scripts", script_bytes as u64),
+        fields! { number_of_cached_scripts: scripts },
         size("maxmemory", cache.max_memory.unwrap_or(0) as u64),
         fields! { maxmemory_policy: POLICY },
     ]

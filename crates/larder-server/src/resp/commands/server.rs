@@ -37,22 +37,22 @@ pub fn help(call: &mut Call<'_, '_>) -> Outcome {
     Ok(commands.for_each(|(word, _)| call.out.status(word)))
 }
 
-fn top_level() -> impl Iterator<Item = &'static Command> {
-    COMMANDS.iter().filter(|command| !command.is_subcommand)
+fn top_level(service: &Service) -> impl Iterator<Item = &'static Command> {
+    COMMANDS.iter().filter(|command| !command.is_subcommand && !command.is_removed(service))
 }
 
 pub fn count(call: &mut Call<'_, '_>) -> Outcome {
-    Ok(call.out.integer(top_level().count()))
+    Ok(call.out.integer(top_level(call.service).count()))
 }
 
 pub fn describe(call: &mut Call<'_, '_>) -> Outcome {
     if call.args.len() <= 2 {
-        call.out.array(top_level().count());
-        return Ok(top_level().for_each(|command| describe_one(command, call.out)));
+        call.out.array(top_level(call.service).count());
+        return Ok(top_level(call.service).for_each(|command| describe_one(command, call.out)));
     }
     call.out.array(call.args.len() - 2);
     for command in call.args.from(2).map(table::named) {
-        match command {
+        match command.filter(|command| !command.is_removed(call.service)) {
             Some(command) => describe_one(command, call.out),
             None => call.out.null(),
         }

@@ -132,7 +132,9 @@ impl Session {
         args: Args<'_>,
     ) -> Outcome<Option<&'static Command>> {
         self.last_command = Some(command);
-        if !self.is_authenticated && command.flags & NO_AUTH == 0 {
+        if command.is_removed(service) {
+            return table::unknown(args);
+        } else if !self.is_authenticated && command.flags & NO_AUTH == 0 {
             return Err(NO_PASSWORD);
         }
         if let Some(cluster) = &service.cluster {
@@ -153,7 +155,10 @@ impl Session {
         mut failure: Failure,
     ) {
         self.last_command = table::resolve(args).ok();
-        if let Some(command) = self.last_command {
+        if table::named(&args[0]).is_some_and(|command| command.is_removed(service)) {
+            self.last_command = None;
+            failure = table::unknown::<()>(args).err().unwrap_or(failure);
+        } else if let Some(command) = self.last_command {
             service.stats.add(command.counter(Measure::Rejected), 1);
         } else if let Some(id) = table::unsupported(args) {
             service.stats.report_unsupported(id, &self.client.peer.remote);

@@ -86,7 +86,7 @@ fn subcommand(command: &Command, word: &[u8]) -> Outcome<&'static Command> {
 }
 
 #[cold]
-fn unknown<T>(args: Args<'_>) -> Outcome<T> {
+pub fn unknown<T>(args: Args<'_>) -> Outcome<T> {
     let mut start = String::new();
     for word in args.from(1) {
         let Some(room @ 1..) = 128_usize.checked_sub(start.len()) else { break };

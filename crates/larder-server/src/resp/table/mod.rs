@@ -4,11 +4,12 @@ mod lookup;
 mod rows;
 mod unsupported;
 
-pub use lookup::{find, named, resolve};
+pub use lookup::{find, named, resolve, unknown};
 pub use unsupported::unsupported;
 
 use super::call::{Args, Call, Outcome, integer};
 use super::{collections, scripts};
+use crate::service::Service;
 use crate::stats::{Counter, MOST_COMMANDS, Measure, Names};
 
 pub const READ: u16 = 1;
@@ -29,6 +30,8 @@ pub const SECRET: u16 = 1 << 7;
 pub const BRIEF: u16 = 1 << 8;
 /// Refused inside a script.
 pub const NO_SCRIPT: u16 = 1 << 9;
+/// Removed by `--scripts off`.
+pub const SCRIPTING: u16 = 1 << 10;
 
 /// Which of a command's words are keys.
 #[derive(Clone, Copy)]
@@ -107,6 +110,12 @@ impl Command {
     #[inline(always)]
     pub fn counter(&self, measure: Measure) -> Counter {
         Counter::Command(self.id.into(), measure)
+    }
+
+    /// Whether this server acts as if it had no such command.
+    #[inline(always)]
+    pub fn is_removed(&self, service: &Service) -> bool {
+        self.flags & SCRIPTING != 0 && !service.scripts.are_on
     }
 
     /// Each with the last word of its name.

@@ -1,0 +1,52 @@
+-- Makes everything that a script can reach read-only, and defines how a script is run.
+
+local shared = ...
+local globals, current = shared.globals, shared.current
+local checked, script_line = shared.checked, shared.script_line
+
+for _, library in globals do
+    if type(library) == "table" and library ~= globals then
+        table.freeze(library)
+    end
+end
+
+local string_metatable = getmetatable("")
+string_metatable.__index = globals.string
+table.freeze(string_metatable)
+
+-- KEYS and ARGV are behind the globals, in a table that a script cannot get hold of.
+local inputs = setmetatable({}, {
+    __index = function(_, name)
+        shared.raise(`Script attempted to access nonexistent global variable '{name}'`)
+    end,
+})
+local metatable = { __index = inputs }
+table.freeze(setmetatable(globals, metatable))
+metatable.__metatable = table.freeze({})
+
+local failed_line
+
+local function as_reply(failure)
+    failure, failed_line = checked(failure), script_line()
+    if type(failure) == "table" then
+        local text = rawget(failure, "err")
+        return { err = if type(text) == "string" then text else "ERR unknown error" }
+    end
+    local text = globals.tostring(failure)
+    -- Redis's own words, which differ from Luau's by a capital.
+    local place = string.match(text, "^(user_script:%d+: )attempt to modify a readonly table$")
+    return { err = "ERR " .. (if place then place .. "Attempt to modify a readonly table" else text) }
+end
+
+-- Returns the reply, whether the script chose RESP3, and the line at which it failed if it did.
+function shared.run(script, dispatch, keys, arguments)
+    current.dispatch, current.is_resp3, current.seed, current.json = dispatch, false, nil, nil
+    inputs.KEYS, inputs.ARGV, failed_line = keys, arguments, nil
+    local succeeded, reply = xpcall(script, as_reply)
+    inputs.KEYS, inputs.ARGV = false, false
+    if not succeeded and type(reply) ~= "table" then
+        -- The handler failed too.
+        reply = { err = `ERR {checked(reply)}` }
+    end
+    return reply, current.is_resp3, failed_line
+end

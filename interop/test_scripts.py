@@ -1,0 +1,232 @@
+"""Scripts go to Redis 7.0 and to Larder, and the replies must match."""
+
+import hashlib
+import os
+
+import pytest
+from test_differential import Client
+
+# One script on each line. They run in order, with the keys a and b and the arguments 1 and x.
+VALUES = r"""
+return
+return {KEYS[1], KEYS[2], ARGV[1], ARGV[2], #KEYS, #ARGV}
+return {1, -2.9, 3.9, 'x', true, false, {2, {3}}, nil, 4}
+return {1e15, 2^53, 1e30, -1e30, 0/0, 1/0}
+return 1, 2
+return {ok = 'fine\r\nreally'}
+return {err = 'MY own\nerror'}
+return {err = 'word'}
+return {err = '-DASH first'}
+return {err = ''}
+return {err = 1, ok = 2, 3}
+return {1, {err = 'E x'}, {ok = 'y'}}
+return {{double = 3.5}, {double = 0.1}, {double = 1/0}, {double = 1e100}, {double = '1'}}
+return {big_number = '12345678901234567890123'}
+return {verbatim_string = {format = 'md', string = 'text'}}
+return {map = {a = 1}}
+return {set = {a = true}}
+return {function() end, cjson.null}
+return setmetatable({}, {__index = function() return 1 end})
+return redis.status_reply('x')
+return {redis.error_reply('x'), redis.error_reply('A b'), redis.error_reply('-A b\r\n')}
+return {redis.error_reply(), redis.status_reply(1), redis.error_reply('')}
+return {redis.sha1hex(''), redis.sha1hex(12), redis.sha1hex({})}
+return {redis.replicate_commands(), redis.REPL_ALL, redis.REPL_NONE, redis.REPL_REPLICA}
+return {redis.LOG_DEBUG, redis.LOG_VERBOSE, redis.LOG_NOTICE, redis.LOG_WARNING, _VERSION}
+return {redis.log(redis.LOG_DEBUG, 'a', 1), redis.set_repl(redis.REPL_AOF)}
+return {redis.breakpoint(), redis.debug('x'), redis.acl_check_cmd('get', 'a')}
+"""
+CALLS = r"""
+return redis.call('set', KEYS[1], ARGV[1])
+return {redis.call('incr', KEYS[1]), redis.call('get', KEYS[1]), redis.call('get', KEYS[2])}
+return {type(redis.call('get', 'none')), redis.call('ping').ok, redis.call('mget', 'a', 'none')}
+redis.setresp(3) return {type(redis.call('get', 'none')), true, false, redis.call('mget', 'none')}
+redis.call('incr', KEYS[1]) redis.call('set', 'other', 1) return redis.call('get', KEYS[1])
+redis.call('incr', KEYS[1]) pcall(redis.call, 'incr', 'other') return redis.call('get', 'other')
+redis.call('incr', KEYS[1]) return {redis.call('dbsize'), redis.call('keys', 'o*')}
+for _, n in ipairs{0.1, 1e15, 1e17, -3, 1e-5} do redis.call('append', 'b', n) end
+return redis.call('get', 'b')
+redis.call('set', KEYS[2], 'x') redis.call('incr', KEYS[2])
+return redis.call('get', KEYS[2])
+return redis.pcall('incr', KEYS[2])
+return {pcall(redis.call, 'incr', KEYS[2])}
+return {type(select(2, pcall(redis.call, 'incr', KEYS[2])))}
+return {xpcall(function() redis.call('incr', KEYS[2]) end, function(e) return type(e) end)}
+return {redis.pcall(), redis.pcall('nosuch'), redis.pcall('get'), redis.pcall('get', {})}
+return {redis.pcall('multi'), redis.pcall('eval', '', 0), redis.pcall('client', 'nosuch')}
+return redis.call('get', nil)
+return redis.call('script', 'flush')
+redis.call('select', 1) redis.call('set', KEYS[1], 'one') return redis.call('get', KEYS[1])
+return redis.call('get', KEYS[1])
+"""
+ERRORS = r"""
+error('text')
+error('text', 0)
+error({err = 'MY text'})
+error(redis.error_reply('text'))
+error(12)
+assert(false, 'text')
+return nosuch
+return os
+return io
+return debug
+return require
+return getmetatable('').__index.nosuch
+fresh = 1
+function fresh() end
+redis = 1
+redis.call = 1
+string.x = 1
+rawset(_G, 'x', 1)
+setmetatable(_G, {})
+redis.setresp(4)
+redis.setresp()
+redis.sha1hex()
+redis.log(1)
+redis.log('x', 'y')
+redis.log(9, 'y')
+redis.set_repl()
+redis.set_repl(9)
+return {pcall(error, {err = 'x'})}
+return {pcall(error, 'x')}
+return {pcall(function() return 1, 2 end)}
+"""
+LANGUAGE = r"""
+return {tostring(0.1 + 0.2), tostring(1e15), tostring(1/3), tostring(2^53), tostring(1e14)}
+return {tostring(-0.00001), tostring(1/0), tostring(12), tostring(nil), tostring(1e100)}
+return {'' .. 0.1 + 0.2, 1e15 .. '', 'a' .. 1/3 .. 'b' .. 2^53, 1 .. 2, 1700000000.123456 .. ''}
+local t = {1/3} return {-t[1] .. 'x' .. (t[1] .. '') .. #t, 'a' .. t[1] == 'a0.33333333333333'}
+local function f(...) return 'x' .. ... end return f(1/3, 2)
+local function f() return 1/3, 2 end return 'x' .. f() --[[ .. ]] .. [[..]] -- ..
+local s = 'a' s = s .. 1/3 s = s .. ('b'):upper() .. string.rep('c' .. 1/7, 2) return s
+return 'a' .. setmetatable({}, {__concat = function(a, b) return a .. type(b) end})
+return {table.concat({1/3, 'a', 1e15}, ' '), string.format('%s %d %5.2f %g', 1/3, 3, 1/3, 1e15)}
+return {table.getn({1, 2}), table.maxn({[5] = 1}), unpack({1, 2, 3}, 2)}
+return {math.mod(7, 3), math.pow(2, 3), math.floor(-1.5), string.gfind('ab', '.')()}
+return {tonumber('0x10'), tonumber(' 5 '), tonumber('1e2'), tonumber('z', 36), tonumber('x')}
+return {string.find('a.b', '.', 1, true), string.match('k:12', '(%a):(%d+)')}
+return {('abc'):gsub('%w', '%0%0'), ('x'):rep(3), ('abc'):find('c'), ('abc'):find('')}
+return {('abcb'):find('b', -1, true), ('abc'):find('x', 1, true), ('abc'):find('bc', 2)}
+local t = {3, 1, 2} table.sort(t) table.insert(t, 1, 9) table.remove(t) return t
+local t = {'b', 'c', 'a'} table.sort(t, function(a, b) return a > b end) return t
+local f = coroutine.wrap(function() coroutine.yield(redis.call('ping')) end) return f()
+return loadstring('return 1/3 .. ARGV[1]')()
+KEYS[1] = 'c' table.remove(ARGV, 1) return {KEYS, ARGV}
+local continue, type, export = 1, 2, 3 return continue + type + export
+return {math.random(5, 5), math.random(1), math.random() < 1}
+math.randomseed(7) return {math.random(1000), math.random(1000), math.random(10, 20)}
+"""
+LIBRARIES = r"""
+return cjson.encode({1, 'a/"\n\0\127é', true, cjson.null, {}, {a = 0.1}, 1e15, 1/3})
+return {cjson.encode({[1] = 1, [3] = 3}), cjson.encode({[1.5] = 1}), cjson.encode(nil)}
+return cjson.encode({[20] = 1})
+return cjson.encode({[true] = 1})
+return cjson.encode(0/0)
+return cjson.encode(type)
+local t = {} t[1] = t return cjson.encode(t)
+return cjson.decode('[1, 2.5, "a\\u00e9\\ud83d\\ude00\\n\\/", true, false, null, [[]], -1e2]')
+return {cjson.decode('{"a": {"b": 7}}').a.b, cjson.decode('null') == cjson.null}
+return cjson.decode('"\255"')
+return cjson.decode('')
+return cjson.decode('[1,]')
+return cjson.decode('[1 2]')
+return cjson.decode('{1}')
+return cjson.decode('{"a" 1}')
+return cjson.decode('{"a": 1]')
+return cjson.decode('1 1')
+return cjson.decode('nope')
+return cjson.decode('"a')
+return cjson.decode('"\\x"')
+return cjson.decode('"\\ud83d"')
+return cjson.decode(('['):rep(1001))
+return cjson.encode(cjson.decode(('['):rep(1000) .. (']'):rep(1000)))
+return {cjson.encode_max_depth(), cjson.encode_number_precision(), cjson.encode_sparse_array()}
+return cmsgpack.pack(1, -1, -33, 200, 70000, 2^40, -2^40, -200, 0.5, 0.1, 1/0, nil, true, 'a')
+return cmsgpack.pack({}, {1, 2}, {a = 1}, {[2] = 1}, ('x'):rep(40), ('x'):rep(300), type)
+local t = {} t[1] = t return cmsgpack.pack(t)
+return {cmsgpack.unpack(cmsgpack.pack(1, -70000, 2^40, 'a', {1, {2}}, 2.5, true))}
+return cmsgpack.unpack(cmsgpack.pack({a = {b = 3}})).a.b
+return {cmsgpack.unpack_one('\1\2\3', 1)}
+return {cmsgpack.unpack_limit('\1\2\3', 2, 1)}
+return cmsgpack.unpack('\146\1')
+return cmsgpack.unpack('\193')
+return {bit.tobit(2^32 + 5), bit.bnot(0), bit.band(7, 5, -1), bit.bor(1, 2), bit.bxor(3, '1')}
+return {bit.lshift(1, 31), bit.rshift(-1, 28), bit.arshift(-16, 2), bit.lshift(1, 33)}
+return {bit.rol(0x12345678, 8), bit.ror(1, 1), bit.bswap(0x12345678), bit.tobit(2.5)}
+return {bit.tohex(255), bit.tohex(-1, -4), bit.tohex(0x1234, 2), bit.tohex(1, 20)}
+return {struct.pack('>I2i1c0', 258, -1, 'ab'), struct.size('<i4d'), struct.pack('s', 'a')}
+return {struct.unpack('dLc0', struct.pack('dLc0', 2.5, 3, 'abc'))}
+"""
+SHEBANGS = [
+    "#!lua\nreturn 1",
+    "#!lua flags=\nerror('line')",
+    "#!lua flags=no-writes,allow-oom\nreturn redis.call('get', 'a')",
+    "#!lua flags=no-writes\nreturn redis.call('set', 'a', 1)",
+    "#!lua flags=allow-stale,no-cluster,allow-cross-slot-keys\nreturn 1",
+    "#!lua flags=nosuch\nreturn 1",
+    "#!lua name=x\nreturn 1",
+    "#!python\nreturn 1",
+    "#!lua",
+    "\n\nredis.call('nosuch')",
+    "local function f()\nreturn nosuch\nend\nf()",
+]
+SHA = hashlib.sha1(b"return 7").hexdigest()
+COMMANDS = [
+    ["SCRIPT", "FLUSH"],
+    ["EVALSHA", SHA, "0"],
+    ["EVALSHA", SHA, "x"],
+    ["EVALSHA", "short", "x"],
+    ["SCRIPT", "LOAD", "return 7"],
+    ["EVALSHA", SHA.upper(), "0"],
+    ["EVALSHA_RO", SHA, "1", "a"],
+    ["SCRIPT", "EXISTS", SHA, SHA.upper(), "x"],
+    ["SCRIPT", "FLUSH", "x"],
+    ["SCRIPT", "FLUSH", "sync", "x"],
+    ["SCRIPT", "FLUSH", "async"],
+    ["SCRIPT", "EXISTS", SHA],
+    ["EVALSHA", SHA, "0"],
+    ["EVAL", "return 7", "0"],
+    ["EVALSHA", SHA, "0"],
+    ["SCRIPT", "KILL"],
+    ["SCRIPT", "LOAD"],
+    ["SCRIPT", "nosuch"],
+    ["SCRIPT"],
+    *(["EVAL", "return 1", count, "a"] for count in ["-1", "2", "x", ""]),
+    ["EVAL_RO", "return redis.call('del', 'a')", "0"],
+    ["MULTI"],
+    ["EVAL", "return redis.call('incr', 'n')", "0"],
+    ["EVAL", "error('x')", "0"],
+    ["EVAL", "return redis.call('incr', KEYS[1])", "1", "n"],
+    ["EXEC"],
+]
+
+
+@pytest.fixture(params=["2", "3"])
+def clients(request):
+    clients = [Client(os.environ[name]) for name in ("RESP_PORT", "REDIS_PORT")]
+    for client in clients:
+        client.ask("HELLO", request.param)
+        client.ask("FLUSHALL")
+    return clients
+
+
+def compare(clients, commands):
+    answers = [(command, *(client.ask(*command) for client in clients)) for command in commands]
+    differences = [
+        f"{command}\n  {ours}\n  {theirs}" for command, ours, theirs in answers if ours != theirs
+    ]
+    assert not differences, "\n".join(differences)
+
+
+@pytest.mark.parametrize("group", ["VALUES", "CALLS", "ERRORS", "LANGUAGE", "LIBRARIES"])
+def test_scripts_match(clients, group):
+    scripts = globals()[group].strip().split("\n")
+    compare(clients, [["EVAL", script, "2", "a", "b", "1", "x"] for script in scripts])
+
+
+def test_first_lines_match(clients):
+    compare(clients, [[name, script, "0"] for script in SHEBANGS for name in ("EVAL", "EVAL_RO")])
+
+
+def test_commands_match(clients):
+    compare(clients, COMMANDS)
