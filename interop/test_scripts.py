@@ -78,7 +78,12 @@ redis = 1
 redis.call = 1
 string.x = 1
 rawset(_G, 'x', 1)
-setmetatable(_G, {})
+error()
+error({})
+error(true)
+return redis.acl_check_cmd('nosuch')
+return math.random(0)
+return table.concat({{}})
 redis.setresp(4)
 redis.setresp()
 redis.sha1hex()
@@ -90,6 +95,31 @@ redis.set_repl(9)
 return {pcall(error, {err = 'x'})}
 return {pcall(error, 'x')}
 return {pcall(function() return 1, 2 end)}
+"""
+SYNTAX = r"""
+x
+return +
+return 1 2
+return (1
+return {1 2}
+return 'a
+return [[a
+return 1..2
+return 0b1
+return a.1
+return a:b
+return `a`
+f() = 1
+local a += 1
+local a: number = 1
+for i do end
+while true do continue end
+if true then return 1
+return if true then 1 else 2
+local function f(1) end
+return 7 // 2
+return '\x41\z\u\65\q' --[==[ ]] ]==] .. [=[]]]=];
+local t = {f = function(self, ...) return select('#', ...) end; 1,} return t:f(nil, nil) + t:f'a'
 """
 LANGUAGE = r"""
 return {tostring(0.1 + 0.2), tostring(1e15), tostring(1/3), tostring(2^53), tostring(1e14)}
@@ -114,6 +144,11 @@ return loadstring('return 1/3 .. ARGV[1]')()
 KEYS[1] = 'c' table.remove(ARGV, 1) return {KEYS, ARGV}
 local continue, type, export = 1, 2, 3 return continue + type + export
 return {math.random(5, 5), math.random(1), math.random() < 1}
+return {string.format('%5s|%%|%-6s|%x|%q', 1/4, 'a', 255, 'a"b'), string.len(1/3), ('a'):upper()}
+return {string.format('%d', 1700000000123), string.format('%.3f', 2^31), 5 % -3, 2^-1 * 4}
+return {coroutine.resume(coroutine.create(function(a) error(a) end), 'x')}
+local pieces = {'return ', '4'} return load(function() return table.remove(pieces, 1) end)()
+local s = ('a'):rep(1e5) return {(s .. 'b'):find(s:sub(9e4) .. 'b'), s:find(s, 2, true)}
 math.randomseed(7) return {math.random(1000), math.random(1000), math.random(10, 20)}
 """
 LIBRARIES = r"""
@@ -141,6 +176,10 @@ return cjson.decode('"\\ud83d"')
 return cjson.decode(('['):rep(1001))
 return cjson.encode(cjson.decode(('['):rep(1000) .. (']'):rep(1000)))
 return {cjson.encode_max_depth(), cjson.encode_number_precision(), cjson.encode_sparse_array()}
+return cjson.encode(cjson.decode(' {"a" : [ 1e3, -0.5, 12345678901234567, "" ] } '))
+return {pcall(cjson.decode, '{'), pcall(cjson.decode, '[1]')}
+return cmsgpack.pack(127, 128, 255, 256, 65535, 65536, 2^32, -32, -128, -129, -32769, -2^31, 2^63)
+return {struct.pack('!4bi4hd', 1, -2, 3, 4), struct.size('!bd'), struct.unpack('>hs', '\255\1a\0')}
 return cmsgpack.pack(1, -1, -33, 200, 70000, 2^40, -2^40, -200, 0.5, 0.1, 1/0, nil, true, 'a')
 return cmsgpack.pack({}, {1, 2}, {a = 1}, {[2] = 1}, ('x'):rep(40), ('x'):rep(300), type)
 local t = {} t[1] = t return cmsgpack.pack(t)
@@ -200,6 +239,42 @@ COMMANDS = [
     ["EXEC"],
 ]
 
+# The shapes of script that locks, rate limiters and cache plugins send, each with its calls.
+RELEASE = """
+if redis.call('get', KEYS[1]) ~= ARGV[1] then return 0 end
+return redis.call('del', KEYS[1])
+"""
+LOCK_ALL = """
+for _, key in ipairs(KEYS) do
+    if redis.call('exists', key) == 1 then return 0 end
+end
+for _, key in ipairs(KEYS) do redis.call('set', key, ARGV[1], 'PX', ARGV[2]) end
+return #KEYS
+"""
+LIMIT = """
+local used = redis.call('incrby', KEYS[1], tonumber(ARGV[1]))
+if used == tonumber(ARGV[1]) then redis.call('expire', KEYS[1], math.ceil(ARGV[2] / 1000)) end
+return {used, redis.call('ttl', KEYS[1]) > 0, used <= 3}
+"""
+FLUSH_PREFIX = """
+redis.replicate_commands()
+local cursor, removed = 0, 0
+repeat
+    local page = redis.call('SCAN', cursor, 'MATCH', ARGV[1] .. '*', 'COUNT', 2)
+    cursor = tonumber(page[1])
+    if #page[2] > 0 then removed = removed + redis.call('UNLINK', unpack(page[2])) end
+until cursor == 0
+return removed
+"""
+USES = [
+    *[["EVAL", LOCK_ALL, "2", "app:a", "app:b", "token", "900000"]] * 2,
+    *(["EVAL", RELEASE, "1", "app:a", token] for token in ["other", "token", "token"]),
+    *[["EVAL", LIMIT, "1", "app:rate", "2", "900500"]] * 2,
+    ["MSET", *(word for number in range(300) for word in (f"{'app' * (number % 2)}:{number}", ""))],
+    ["EVAL", FLUSH_PREFIX, "0", "app:"],
+    ["DBSIZE"],
+]
+
 
 @pytest.fixture(params=["2", "3"])
 def clients(request):
@@ -218,7 +293,7 @@ def compare(clients, commands):
     assert not differences, "\n".join(differences)
 
 
-@pytest.mark.parametrize("group", ["VALUES", "CALLS", "ERRORS", "LANGUAGE", "LIBRARIES"])
+@pytest.mark.parametrize("group", ["VALUES", "CALLS", "ERRORS", "SYNTAX", "LANGUAGE", "LIBRARIES"])
 def test_scripts_match(clients, group):
     scripts = globals()[group].strip().split("\n")
     compare(clients, [["EVAL", script, "2", "a", "b", "1", "x"] for script in scripts])
@@ -226,6 +301,10 @@ def test_scripts_match(clients, group):
 
 def test_first_lines_match(clients):
     compare(clients, [[name, script, "0"] for script in SHEBANGS for name in ("EVAL", "EVAL_RO")])
+
+
+def test_usual_scripts_match(clients):
+    compare(clients, USES)
 
 
 def test_commands_match(clients):

@@ -166,6 +166,9 @@ pub struct Scripts {
     /// How deeply a script's reply may nest, up to 1000
     #[arg(long, value_name = "N", default_value = "128", value_parser = reply_depth)]
     pub max_script_reply_depth: usize,
+    /// The longest source of a script
+    #[arg(long, value_name = "SIZE", default_value = "512KiB", value_parser = units::size)]
+    pub max_script_size: usize,
     /// Memory for all stored scripts
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = units::size)]
     pub max_stored_scripts: usize,
@@ -255,6 +258,7 @@ impl Serve {
                     time: scripts.script_timeout,
                     memory: scripts.max_script_memory,
                     reply_depth: scripts.max_script_reply_depth,
+                    source_len: scripts.max_script_size,
                     stored_bytes: scripts.max_stored_scripts,
                 },
             },

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::ReadBuf;
+use tokio::task::block_in_place;
 
 use super::call::Failure;
 use super::input::Input;
@@ -99,7 +100,10 @@ impl<'a> Pipeline<'a> {
                 link.report(Cause::Killed, "closed a client at another's CLIENT KILL");
                 return Poll::Ready(Ok(()));
             }
-            if self.answer(|| link.is_cut()) {
+            let may_block = self.service.scripts.may_block_workers() && self.input.held() > 0;
+            let mut answer = || self.answer(|| link.is_cut());
+            let has_parsed = if may_block { block_in_place(answer) } else { answer() };
+            if has_parsed {
                 link.deadline.progress(State::Receiving);
             }
             let is_sent = self.poll_send(link, context)?.is_ready();

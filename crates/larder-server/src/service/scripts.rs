@@ -10,6 +10,8 @@ use std::time::Duration;
 /// What a stored script takes beyond its bytecode.
 const OVERHEAD: usize = 256;
 const USUAL_MEMORY: usize = 64 << 20;
+/// The most slow scripts that have a thread each. Further ones keep their workers.
+const MOST_THREADS: usize = 64;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -17,6 +19,7 @@ pub struct Limits {
     pub time: Duration,
     pub memory: Option<usize>,
     pub reply_depth: usize,
+    pub source_len: usize,
     pub stored_bytes: usize,
 }
 
@@ -100,6 +103,7 @@ pub struct Scripts {
     pub time_limit: Duration,
     pub memory_limit: usize,
     pub reply_depth: usize,
+    pub source_limit: usize,
     pub stored_limit: usize,
     store: Mutex<Store>,
     busy: AtomicUsize,
@@ -114,6 +118,7 @@ impl Scripts {
             time_limit: limits.time,
             memory_limit: limits.memory.unwrap_or(USUAL_MEMORY.min(buffers / 2)),
             reply_depth: limits.reply_depth,
+            source_limit: limits.source_len,
             stored_limit: limits.stored_bytes,
             store: Mutex::default(),
             busy: AtomicUsize::new(0),
@@ -172,14 +177,21 @@ impl Scripts {
         (store.scripts.len(), store.bytes)
     }
 
-    /// How many scripts are running long.
-    pub fn busy(&self) -> usize {
-        self.busy.load(Relaxed)
+    /// Whether one more slow script may leave its worker for a thread of its own.
+    pub fn has_spare_thread(&self) -> bool {
+        self.busy.load(Relaxed) < MOST_THREADS
+    }
+
+    /// Whether a connection should leave its worker to answer. If it waited there for a slow
+    /// script's lock, the worker's other connections would wait too.
+    #[inline]
+    pub fn may_block_workers(&self) -> bool {
+        (1..MOST_THREADS).contains(&self.busy.load(Relaxed))
     }
 
     /// Ends every script that is running long, and returns whether there was one.
     pub fn kill(&self) -> bool {
-        let is_busy = self.busy() > 0;
+        let is_busy = self.busy.load(Relaxed) > 0;
         self.kills.fetch_add(is_busy.into(), Relaxed);
         is_busy
     }

@@ -30,6 +30,7 @@ pub fn get(call: &mut Call<'_, '_>) -> Outcome {
         ),
         ("slowlog-log-slower-than", service.slowlog.threshold.load(Relaxed).to_string()),
         ("slowlog-max-len", service.slowlog.capacity().to_string()),
+        ("lua-time-limit", service.scripts.time_limit.as_millis().to_string()),
         ("latency-monitor-threshold", "0".into()),
         ("latency-tracking", "no".into()),
     ];

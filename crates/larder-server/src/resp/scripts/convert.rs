@@ -169,7 +169,8 @@ impl Writer<'_> {
             }
             Output::array
         };
-        Ok(self.out.insert(start, |out| head(out, len)))
+        self.out.insert(start, |out| head(out, len));
+        self.watchdog.check(self.lua)
     }
 
     /// Writes a table that stands for a single value, and returns whether it was one.

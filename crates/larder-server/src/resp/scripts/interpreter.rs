@@ -13,7 +13,6 @@ use super::compile;
 use super::convert::Fields;
 use super::dispatch::Scratch;
 use super::watchdog::{Stop, Watchdog};
-use crate::budget::Budget;
 use crate::resp::commands::info::REDIS_VERSION;
 use crate::resp::table;
 use crate::service::Service;
@@ -87,7 +86,7 @@ impl Interpreter {
     fn new(service: &Service) -> mlua::Result<Self> {
         let (lua, watchdog, log) = (Lua::new(), Rc::new(Watchdog::new(service)), Rc::default());
         let globals = lua.create_table()?;
-        let shared = natives(&lua, &globals, &watchdog, &log, &service.budget)?;
+        let shared = natives(&lua, &globals, &watchdog, &log, service)?;
         // These globals are the library's alone. This lets Luau inline its calls of builtins.
         lua.globals().set_safeenv(true);
         for bytecode in LIBRARY_BYTECODE.as_ref().map_err(mlua::Error::runtime)? {
@@ -138,7 +137,7 @@ fn natives(
     globals: &Table,
     watchdog: &Rc<Watchdog>,
     log: &Rc<RefCell<Vec<(u8, String)>>>,
-    budget: &Arc<Budget>,
+    service: &Service,
 ) -> mlua::Result<Table> {
     let natives = lua.create_table()?;
     natives.set("globals", globals)?;
@@ -172,9 +171,10 @@ fn natives(
     };
     natives.set("log", lua.create_function(record)?)?;
 
-    let (globals, budget) = (globals.clone(), Arc::clone(budget));
+    let (globals, budget) = (globals.clone(), Arc::clone(&service.budget));
+    let longest = service.scripts.source_limit;
     let compile = move |lua: &Lua, source: LuaString| {
-        Ok(match compile::chunk(&budget, &source.as_bytes()) {
+        Ok(match compile::chunk(&budget, longest, &source.as_bytes()) {
             Ok(Ok(bytecode)) => (Some(load(lua, &globals, &bytecode, "=[string]")?), None),
             Ok(Err(why)) => (None, Some(format!("[string]:{why}"))),
             Err(failure) => (None, Some(failure.text.into_owned())),

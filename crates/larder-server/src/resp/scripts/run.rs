@@ -26,8 +26,6 @@ use crate::service::Service;
 use crate::service::scripts::{Script, Scripts};
 use crate::stats::Cause;
 
-/// The most slow scripts that have a thread each. Further ones keep their workers.
-const MOST_MOVED: usize = 64;
 /// Where the keys start among the words of an EVAL.
 const FIRST_KEY: usize = 3;
 
@@ -44,24 +42,28 @@ pub fn run(call: &mut Call<'_, '_>, script: &Rc<Arc<Script>>, key_count: usize) 
     let is_read_only = is_read_only || script.shebang.is_some_and(|flags| flags.no_writes);
     let keys = Args { spans: &args.spans[FIRST_KEY..][..key_count], ..*args };
     let arguments = Args { spans: &args.spans[FIRST_KEY + key_count..], ..*args };
+    let is_in_exec = matches!(db, Db::Locked(_));
+    let expects_all = || is_in_exec || script.locks_all.load(Relaxed);
     let mut job = Job {
         script,
         keys,
         arguments,
         is_read_only,
-        locks_all: matches!(db, Db::Locked(_)) || script.locks_all.load(Relaxed),
+        locks_all: expects_all(),
         is_slow: script.is_slow.load(Relaxed),
         out,
         session,
         service,
     };
     loop {
-        let moves = job.is_slow && job.service.scripts.busy() < MOST_MOVED;
+        let moves = job.is_slow && job.service.scripts.has_spare_thread();
         let ending = if moves { block_in_place(|| job.attempt(db)) } else { job.attempt(db) };
         match ending.or_else(|error| fail(format!("ERR the script could not run: {error}")))? {
             Ending::Finished(outcome) => return outcome,
             Ending::Stopped { why: Stop::NeedsAll, is_undone: true } => job.locks_all = true,
-            Ending::Stopped { why: Stop::Slow, is_undone: true } => job.is_slow = true,
+            Ending::Stopped { why: Stop::Slow, is_undone: true } => {
+                (job.is_slow, job.locks_all) = (true, expects_all())
+            }
             Ending::Stopped { why, is_undone } => {
                 return explain(&job.service.scripts, script, why, is_undone);
             }
@@ -95,6 +97,10 @@ impl Job<'_> {
         interpreter::with(self.service, |interpreter| {
             let (function, keys, locks_all) =
                 (interpreter.function(self.script)?, self.keys, self.locks_all);
+            if self.is_slow {
+                interpreter.watchdog.announce();
+                tracing::debug!("script {} is slow, and leaves its worker", self.script.sha);
+            }
             let step = |locked: &mut Transaction<'_>| self.locked(interpreter, &function, locked);
             let ending = match db {
                 Db::Open(cache) if locks_all => cache.transaction_all(step),

@@ -82,7 +82,18 @@ impl Watchdog {
     pub fn end(&self) -> (Option<Stop>, bool) {
         self.heap_before.set(None);
         self.lease.take();
-        (self.stop.take(), self.busy.take().is_some())
+        self.busy.take();
+        (self.stop.take(), self.nanos() > QUICK_NANOS)
+    }
+
+    /// Tells other connections, until the run ends, that a lock may be held for long.
+    pub fn announce(&self) {
+        self.busy.replace(Some(Busy::new(&self.scripts)));
+    }
+
+    #[inline]
+    fn nanos(&self) -> u64 {
+        self.clock.delta_as_nanos(self.began.get(), self.clock.raw())
     }
 
     /// The first reason given for a run is the one that counts.
@@ -98,7 +109,7 @@ impl Watchdog {
         if let Some(why) = self.stop.get() {
             return Err(self.stop(why));
         }
-        let nanos = self.clock.delta_as_nanos(self.began.get(), self.clock.raw());
+        let nanos = self.nanos();
         if nanos > QUICK_NANOS {
             self.check_slow(nanos).map_err(|why| self.stop(why))?;
         }

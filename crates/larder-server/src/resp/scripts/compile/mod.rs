@@ -18,8 +18,6 @@ use crate::service::Service;
 use crate::service::scripts::{Script, Sha, Shebang};
 use crate::stats::Cause;
 
-/// The compiler cannot be interrupted, so the length of its input is what bounds its time.
-const LONGEST: usize = 256 << 10;
 /// Longer source takes about a millisecond or more.
 const LONGEST_ON_A_WORKER: usize = 8 << 10;
 /// An estimate of the compiler's memory for each byte of source.
@@ -27,7 +25,7 @@ const EXPANSION: usize = 64;
 
 pub fn script(service: &Service, sha: Sha, source: &[u8]) -> Outcome<Arc<Script>> {
     let (shebang, body) = split_shebang(source)?;
-    let compile = || chunk(&service.budget, body);
+    let compile = || chunk(&service.budget, service.scripts.source_limit, body);
     let is_long = body.len() > LONGEST_ON_A_WORKER;
     match if is_long { block_in_place(compile) } else { compile() }? {
         Ok(bytecode) => Ok(Script::new(sha, bytecode, shebang)),
@@ -35,10 +33,17 @@ pub fn script(service: &Service, sha: Sha, source: &[u8]) -> Outcome<Arc<Script>
     }
 }
 
-/// The inner error is one of syntax, and starts with its line number.
-pub fn chunk(budget: &Arc<Budget>, source: &[u8]) -> Outcome<Result<Vec<u8>, String>> {
-    if source.len() > LONGEST {
-        let text = format!("ERR the script is longer than the limit of {LONGEST} bytes");
+/// The compiler cannot be interrupted, so `longest` is what bounds its time. The inner error is one
+/// of syntax, and starts with its line number.
+pub fn chunk(
+    budget: &Arc<Budget>,
+    longest: usize,
+    source: &[u8],
+) -> Outcome<Result<Vec<u8>, String>> {
+    if source.len() > longest {
+        let text = format!(
+            "ERR the script is longer than the limit of {longest} bytes (--max-script-size)"
+        );
         return refuse(Cause::ScriptLimit, text);
     }
     let mut lease = Lease::default();

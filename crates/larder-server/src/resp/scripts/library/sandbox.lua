@@ -24,6 +24,7 @@ local metatable = { __index = inputs }
 table.freeze(setmetatable(globals, metatable))
 metatable.__metatable = table.freeze({})
 
+local READ_ONLY = "attempt to modify a readonly table"
 local failed_line
 
 local function as_reply(failure)
@@ -33,9 +34,11 @@ local function as_reply(failure)
         return { err = if type(text) == "string" then text else "ERR unknown error" }
     end
     local text = globals.tostring(failure)
-    -- Redis's own words, which differ from Luau's by a capital.
-    local place = string.match(text, "^(user_script:%d+: )attempt to modify a readonly table$")
-    return { err = "ERR " .. (if place then place .. "Attempt to modify a readonly table" else text) }
+    if string.sub(text, -#READ_ONLY) == READ_ONLY then
+        -- Redis has a capital there.
+        text = string.sub(text, 1, -#READ_ONLY - 1) .. "A" .. string.sub(READ_ONLY, 2)
+    end
+    return { err = "ERR " .. text }
 end
 
 -- Returns the reply, whether the script chose RESP3, and the line at which it failed if it did.
