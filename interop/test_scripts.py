@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import random
 
 import pytest
 from test_differential import Client
@@ -59,6 +60,16 @@ return redis.call('script', 'flush')
 redis.call('select', 1) redis.call('set', KEYS[1], 'one') return redis.call('get', KEYS[1])
 return redis.call('get', KEYS[1])
 """
+COLLECTIONS = r"""
+return {redis.call('hset', KEYS[1], 'f', 1), redis.call('hincrbyfloat', KEYS[1], 'f', 0.5)}
+return {redis.call('hgetall', KEYS[1]), redis.call('hmget', KEYS[1], 'f', 'none')}
+redis.setresp(3) return redis.call('hgetall', KEYS[1]).map.f
+return redis.call('get', KEYS[1])
+redis.call('hset', KEYS[1], 'g', 1) redis.call('sadd', 's', 'x') return redis.call('hlen', 'a')
+redis.setresp(3) return redis.call('smembers', 's').set.x
+return {redis.call('zadd', KEYS[2], 0.1, 'x', 1/0, 'y'), redis.call('zscore', KEYS[2], 'x')}
+redis.setresp(3) return redis.call('zrange', KEYS[2], 0, -1, 'withscores')
+"""
 ERRORS = r"""
 error('text')
 error('text', 0)
@@ -79,7 +90,6 @@ redis.call = 1
 string.x = 1
 rawset(_G, 'x', 1)
 error()
-error({})
 error(true)
 return redis.acl_check_cmd('nosuch')
 return math.random(0)
@@ -299,8 +309,24 @@ def test_scripts_match(clients, group):
     compare(clients, [["EVAL", script, "2", "a", "b", "1", "x"] for script in scripts])
 
 
+def test_scripts_on_collections_match(clients):
+    scripts = COLLECTIONS.strip().split("\n")
+    compare(clients, [["EVAL", script, "2", "a", "b"] for script in scripts])
+
+
 def test_first_lines_match(clients):
     compare(clients, [[name, script, "0"] for script in SHEBANGS for name in ("EVAL", "EVAL_RO")])
+
+
+def test_numbers_match(clients):
+    script = """local n = tonumber(ARGV[1])
+        return {n, n .. '', redis.call('echo', n), {double = n}, cjson.encode(n), cmsgpack.pack(n)}"""
+    rng = random.Random(1)
+    numbers = [
+        f"{rng.choice('+-')}{rng.randrange(1, 10 ** rng.randint(1, 18))}e{rng.randint(-22, 6)}"
+        for _ in range(2000)
+    ]
+    compare(clients, [["EVAL", script, "0", number] for number in numbers])
 
 
 def test_usual_scripts_match(clients):

@@ -1,5 +1,5 @@
-//! Lua scripts: that they are atomic, confined and bounded. `interop/test_scripts.py` compares their
-//! replies with Redis's.
+//! Lua scripts: that they are atomic, confined and bounded. `interop/test_scripts.py` compares
+//! their replies with Redis's.
 
 mod common;
 
@@ -174,7 +174,8 @@ fn depth_is_bounded_in_replies_calls_and_source() {
     assert_eq!(eval(&mut client, "return {{{{ok = 'x'}}}}", "0"), "[[[+x]]]");
     let deep = [
         "local function f() return 1 + f() end f()".into(),
-        "local function f() loadstring('return ' .. ('x+'):rep(990) .. 1) ;('a'):gsub('.', f) end f()"
+        "local function f() loadstring('return ' .. ('x+'):rep(990) .. 1)
+         string.gsub('a', '.', f) end f()"
             .into(),
         "local function f() coroutine.wrap(f)() end f()".into(),
         "cmsgpack.unpack(('\\145'):rep(1e5))".into(),
@@ -237,6 +238,8 @@ fn a_script_reaches_nothing_outside_and_leaves_nothing_behind() {
         eval(&mut client, "return {string.dump or 0, loadstring('\\6\\3') or 0}", "0"),
         "[:0 :0]"
     );
+
+    assert!(eval(&mut client, "error({})", "0").starts_with("-ERR unknown error"));
 
     let writable = "local seen, found = {}, {}
         local function visit(path, value)

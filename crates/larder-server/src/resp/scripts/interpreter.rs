@@ -46,8 +46,11 @@ thread_local! {
     static IDLE: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
 }
 
-/// The stored script of that name. The `Rc` keeps threads from contending for the `Arc`'s count.
-pub fn find(service: &Service, sha: Sha) -> Option<Rc<Arc<Script>>> {
+/// The `Rc` keeps threads from contending for the `Arc`'s count at every call.
+pub type LocalScript = Rc<Arc<Script>>;
+
+/// The stored script of that name.
+pub fn find(service: &Service, sha: Sha) -> Option<LocalScript> {
     let idle = IDLE.take();
     let known = idle.as_ref().and_then(|idle| idle.loaded.get(&sha));
     let known = known.map(|(script, _)| Rc::clone(script)).filter(|script| script.is_stored());
@@ -79,7 +82,7 @@ pub struct Interpreter {
     /// The lines of `redis.log` and their levels, held until it is known that the run is the last.
     pub log: Rc<RefCell<Vec<(u8, String)>>>,
     globals: Table,
-    loaded: HashMap<Sha, (Rc<Arc<Script>>, Function)>,
+    loaded: HashMap<Sha, (LocalScript, Function)>,
 }
 
 impl Interpreter {
@@ -107,7 +110,7 @@ impl Interpreter {
         })
     }
 
-    pub fn function(&mut self, script: &Rc<Arc<Script>>) -> mlua::Result<Function> {
+    pub fn function(&mut self, script: &LocalScript) -> mlua::Result<Function> {
         if let Some((known, function)) = self.loaded.get(&script.sha)
             && Arc::ptr_eq(known, script)
         {

@@ -5,8 +5,6 @@
 //! locked. If it proves slow, it starts again in the same way once the worker's other connections
 //! have been handed to another thread. The script remembers both for its next call.
 
-use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,7 +14,7 @@ use tokio::task::block_in_place;
 
 use super::convert::Writer;
 use super::dispatch::{Declared, Dispatcher, Rules};
-use super::interpreter::{self, Interpreter};
+use super::interpreter::{self, Interpreter, LocalScript};
 use super::watchdog::Stop;
 use crate::cluster::Slot;
 use crate::resp::call::{Args, Call, Db, Failure, Outcome, fail, refuse};
@@ -29,7 +27,7 @@ use crate::stats::Cause;
 /// Where the keys start among the words of an EVAL.
 const FIRST_KEY: usize = 3;
 
-pub fn run(call: &mut Call<'_, '_>, script: &Rc<Arc<Script>>, key_count: usize) -> Outcome {
+pub fn run(call: &mut Call<'_, '_>, script: &LocalScript, key_count: usize) -> Outcome {
     let Call { name, args, db, out, session, service } = call;
     let is_read_only = name.ends_with("_ro");
     if let Some(shebang) = script.shebang {
@@ -81,7 +79,7 @@ enum Ending {
 }
 
 struct Job<'a> {
-    script: &'a Rc<Arc<Script>>,
+    script: &'a LocalScript,
     keys: Args<'a>,
     arguments: Args<'a>,
     is_read_only: bool,

@@ -21,7 +21,7 @@ use crate::stats::Cause;
 /// Longer source takes about a millisecond or more.
 const LONGEST_ON_A_WORKER: usize = 8 << 10;
 /// An estimate of the compiler's memory for each byte of source.
-const EXPANSION: usize = 64;
+const EXPANSION: usize = 100;
 
 pub fn script(service: &Service, sha: Sha, source: &[u8]) -> Outcome<Arc<Script>> {
     let (shebang, body) = split_shebang(source)?;
@@ -118,8 +118,8 @@ mod tests {
 
     #[test]
     fn any_run_of_tokens_is_translated_or_refused_with_its_line() {
-        let tokens = "a 1 0x .. ... . ( ) { } [ ] [[ ]] [= ' \" \\ \\x -- --! \0 \n \r = , - return \
-                      function end if then local for in do";
+        let tokens = "a 1 0x .. ... . ( ) { } [ ] [[ ]] [= ' \" \\ \\x -- --! \0 \n \r = , - \
+                      return function end if then local for in do";
         let tokens: Vec<_> = tokens.split(' ').chain([" "]).collect();
         let (mut rng, mut accepted) = (fastrand::Rng::with_seed(1), 0);
         for _ in 0..50_000 {

@@ -105,7 +105,8 @@ local function array_length(value)
         length, count = math.max(length, key), count + 1
     end
     local rules = settings()
-    if rules.sparse_ratio == 0 or length <= math.max(count * rules.sparse_ratio, rules.sparse_safe) then
+    local longest = math.max(count * rules.sparse_ratio, rules.sparse_safe)
+    if rules.sparse_ratio == 0 or length <= longest then
         return length
     elseif not rules.sparse_convert then
         raise("Cannot serialise table: excessively sparse array")
@@ -157,8 +158,8 @@ function cjson.encode(...)
     return encode(..., 1)
 end
 
--- Decoding. A token is its kind, where it starts, where the next may start, and its value. The kinds
--- are as errors name them, and a faulty token's kind says what is wrong.
+-- Decoding. A token is its kind, where it starts, where the next may start, and its value. The
+-- kinds are as errors name them, and a faulty token's kind says what is wrong.
 
 local PUNCTUATION = {
     [byte("{")] = "T_OBJ_BEGIN",
@@ -195,7 +196,8 @@ local function string_token(text, start)
         local piece, following = sub(text, at, last), byte(text, last + 1)
         at = last + 1
         if following == QUOTE then
-            return "T_STRING", start, at + 1, if pieces then table.concat(pieces) .. piece else piece
+            local value = if pieces then table.concat(pieces) .. piece else piece
+            return "T_STRING", start, at + 1, value
         elseif following ~= BACKSLASH then
             return "unexpected end of string", at
         end
@@ -205,7 +207,7 @@ local function string_token(text, start)
             character, length = unicode_escape(text, at)
         end
         if not character then
-            return if letter == "u" then "invalid unicode escape code" else "invalid escape code", at
+            return `invalid {if letter == "u" then "unicode " else ""}escape code`, at
         end
         pieces = pieces or {}
         table.insert(pieces, piece .. character)
@@ -285,7 +287,7 @@ local function decode(text, depth, kind, start, at, value)
         if kind == closing then
             return result, at
         elseif kind ~= "T_COMMA" then
-            unexpected(if is_object then "comma or object end" else "comma or array end", kind, start)
+            unexpected(`comma or {if is_object then "object" else "array"} end`, kind, start)
         end
         kind, start, at, value = token(text, at)
     end

@@ -31,15 +31,19 @@ end
 local function header(length, short_tag, short_limit, tag_16)
     if length < short_limit then
         return string.char(short_tag + length)
+    elseif length < 2 ^ 16 then
+        return pack(">BI2", tag_16, length)
     end
-    return if length < 2 ^ 16 then pack(">BI2", tag_16, length) else pack(">BI4", tag_16 + 1, length)
+    return pack(">BI4", tag_16 + 1, length)
 end
 
 local function write(parts, value, depth)
     local kind = type(value)
     if kind == "string" then
-        local has_8_bits = #value >= 32 and #value < 256
-        table.insert(parts, if has_8_bits then pack("BB", 0xd9, #value) else header(#value, 0xa0, 32, 0xda))
+        local head = if #value >= 32 and #value < 256
+            then pack("BB", 0xd9, #value)
+            else header(#value, 0xa0, 32, 0xda)
+        table.insert(parts, head)
         table.insert(parts, value)
     elseif kind == "number" then
         table.insert(parts, packed_number(value))

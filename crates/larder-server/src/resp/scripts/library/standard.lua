@@ -94,8 +94,8 @@ local function matching(name)
         return native(text, pattern, ...)
     end
 end
-strings.match, strings.gmatch, strings.gsub = matching("match"), matching("gmatch"), matching("gsub")
-strings.gfind = strings.gmatch
+strings.match, strings.gsub = matching("match"), matching("gsub")
+strings.gmatch, strings.gfind = matching("gmatch"), matching("gmatch")
 
 local find_pattern = matching("find")
 

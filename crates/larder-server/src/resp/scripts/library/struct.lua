@@ -10,12 +10,13 @@ local SIZES = { b = 1, B = 1, h = 2, H = 2, l = 8, L = 8, T = 8, f = 4, d = 8, x
 local DEFAULT_SIZES = { i = 4, I = 4, c = 1 }
 local SIGNED = { b = true, h = true, l = true, i = true }
 
--- Calls `visit` with each field's letter, size and byte order, and the padding before it. That
--- returns the offset after the field, and this returns the last.
+-- Calls `visit` with each field's letter, size and byte order, the offset so far, and the padding
+-- that the field needs. `visit` returns the offset after the field. Returns the final offset.
 local function each_field(name, format, offset, visit)
     local order, alignment = "<", 1
     for letter, digits in string.gmatch(shared.string_argument(format, 1, name), "([^ ])(%d*)") do
-        local size = SIZES[letter] or DEFAULT_SIZES[letter] and (tonumber(digits) or DEFAULT_SIZES[letter])
+        local default = DEFAULT_SIZES[letter]
+        local size = if default then tonumber(digits) or default else SIZES[letter]
         if letter == "<" or letter == ">" or letter == "=" then
             order = if letter == ">" then ">" else "<"
         elseif letter == "!" then
@@ -83,7 +84,7 @@ function struct.unpack(format, data, start)
         bad_argument(3, "unpack", "offset must be 1 or greater")
     end
     local values = {}
-    local last = each_field("unpack", format, start - 1, function(letter, size, order, offset, padding)
+    local function read(letter, size, order, offset, padding)
         offset += padding
         if letter == "c" and size == 0 then
             size = tonumber(table.remove(values) or "")
@@ -104,7 +105,8 @@ function struct.unpack(format, data, start)
             table.insert(values, unpacked_integer(bytes, SIGNED[letter], order))
         end
         return offset + size
-    end)
+    end
+    local last = each_field("unpack", format, start - 1, read)
     table.insert(values, last + 1)
     return unpack(values)
 end
