@@ -214,7 +214,7 @@ fn a_script_whose_undo_log_outgrows_the_limit_goes_on_without_it() {
 
 #[test]
 fn inside_exec_a_limit_undoes_only_the_script_and_its_select_ends_with_it() {
-    let server = Server::start("--script-timeout 20ms");
+    let server = Server::start("--script-timeout 1s");
     let mut client = server.redis();
     client.expect(&[("MULTI", "+OK"), ("SET k 1", "+QUEUED")]);
     eval(&mut client, "redis.call('incr', 'k') while true do end", "0");
