@@ -81,7 +81,7 @@ impl Storage for InPlace<'_, '_> {
 
     #[inline]
     fn edit(&mut self) -> impl Bytes {
-        self.entry.edit().expect(HELD)
+        self.entry.edit().ok().flatten().expect("it is held, and its kind is never compressed")
     }
 
     fn resize(&mut self, len: usize) -> Outcome {

@@ -16,21 +16,18 @@ const LIST: &str = "\
     cluster|getkeysinslot cluster|links cluster|meet cluster|replicas cluster|replicate
     cluster|reset cluster|saveconfig cluster|set-config-epoch cluster|setslot cluster|slaves
     command|docs command|getkeys command|getkeysandflags command|list config|rewrite debug delex
-    delifeq digest dump eval eval_ro evalsha evalsha_ro failover fcall fcall_ro function|delete
-    function|dump function|kill function|list function|load function|restore function|stats geoadd
-    geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch
-    geosearchstore getbit hexpire hexpireat hexpiretime hgetdel hgetex
-    hpersist hpexpire hpexpireat hpexpiretime hpttl
-    hsetex httl latency|doctor latency|graph
-    latency|history latency|reset lcs lindex linsert llen lmove lmpop lolwut lpop lpos lpush
-    lpushx lrange lrem lset ltrim memory|doctor memory|malloc-stats memory|purge memory|stats
-    migrate module monitor msetex object|freq object|idletime object|refcount pfadd pfcount
-    pfdebug pfmerge pfselftest psubscribe psync publish pubsub punsubscribe replconf replicaof
-    restore restore-asking rpop rpoplpush rpush rpushx script sentinel
-    setbit shutdown slaveof sort
-    sort_ro spublish ssubscribe subscribe
-    sunsubscribe swapdb sync unsubscribe wait waitaof xack xadd xautoclaim xclaim xdel xgroup
-    xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
+    delifeq digest dump failover fcall fcall_ro function|delete function|dump function|kill
+    function|list function|load function|restore function|stats geoadd geodist geohash geopos
+    georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore getbit
+    hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire hpexpireat hpexpiretime hpttl
+    hsetex httl latency|doctor latency|graph latency|history latency|reset lcs lindex linsert llen
+    lmove lmpop lolwut lpop lpos lpush lpushx lrange lrem lset ltrim memory|doctor
+    memory|malloc-stats memory|purge memory|stats migrate module monitor msetex object|freq
+    object|idletime object|refcount pfadd pfcount pfdebug pfmerge pfselftest psubscribe psync
+    publish pubsub punsubscribe replconf replicaof restore restore-asking rpop rpoplpush rpush
+    rpushx script|debug sentinel setbit shutdown slaveof sort sort_ro spublish ssubscribe
+    subscribe sunsubscribe swapdb sync unsubscribe wait waitaof xack xadd xautoclaim xclaim xdel
+    xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
 
 pub static NAMES: LazyLock<Vec<&str>> = LazyLock::new(|| LIST.split_whitespace().collect());
 
