@@ -6,6 +6,7 @@ mod client;
 mod comparison;
 mod compression;
 mod constant;
+mod curve;
 mod filled;
 mod full;
 mod keys;
@@ -48,6 +49,8 @@ enum Command {
     Scale(scale::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
+    /// The miss curve's error on a folder of traces
+    Curve(curve::Options),
     /// What compression saves and costs, on a folder of records
     Compression(compression::Options),
     /// Latency of a running server under a fixed rate of JSON requests
@@ -67,6 +70,7 @@ fn main() -> anyhow::Result<()> {
         Command::Pauses(options) => pauses::run(&options),
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
+        Command::Curve(options) => curve::run(&options),
         Command::Compression(options) => compression::run(&options),
         Command::Load(options) => load::run(&options),
         Command::Soak(options) => soak::run(&options),

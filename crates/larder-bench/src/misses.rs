@@ -1,12 +1,10 @@
 //! Miss ratios at equal real memory: from cold, with a write after each miss.
 
-use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use crate::chart::Chart;
-use crate::keys;
 use crate::replay::Replays;
 use crate::report::{Table, progress};
 use crate::simulated::Simulated;
@@ -35,19 +33,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let folder = &options.folder;
-    let listing = fs::read_dir(folder).with_context(|| format!("cannot list {folder:?}"))?;
-    let mut traces = Vec::new();
-    for file in listing {
-        let file = file?;
-        let name = file.file_name().to_string_lossy().into_owned();
-        if let Some(name) = name.trim_end_matches(".gz").strip_suffix(".txt") {
-            traces.push((name.to_owned(), file.path()));
-        }
-    }
-    ensure!(!traces.is_empty(), "{folder:?} holds no *.txt or *.txt.gz file");
-    traces.sort();
-
+    let traces = Trace::list(&options.folder)?;
     let caches = ["larder", "FIFO", "LRU", "quick_cache", "moka"];
     let mut table = Table::new([&["% missed", "limit, MiB"], &caches[..], &["ratio"]].concat());
     let mut replays = Replays::new(options.threads.into());
@@ -58,7 +44,7 @@ pub fn run(options: &Options) -> Result<()> {
         let all: usize = trace.sizes.iter().map(|&size| KEY + size as usize).sum();
         let limit = (all * usize::from(options.percent) / 100).max(1 << 20);
         let missed = [
-            larder(&trace, limit)?,
+            trace.replay_on(&larder::Cache::builder().max_memory(limit).build()?),
             simulated(&trace, Simulated::new(limit, false), FIFO_EXTRA),
             simulated(&trace, Simulated::new(limit, true), 0),
             quick_cache(&trace, limit),
@@ -76,19 +62,6 @@ pub fn run(options: &Options) -> Result<()> {
     table.print();
     replays.print();
     options.chart.draw("Percent of requests missed (less is better)", &table, &caches)
-}
-
-fn larder(trace: &Trace, limit: usize) -> Result<f64> {
-    let cache = larder::Cache::builder().max_memory(limit).build()?;
-    let zeroes = vec![0; trace.largest_value()];
-    Ok(trace.replay(|id, size| {
-        let key = keys::binary(id);
-        let hit = cache.view(key, |value| assert_eq!(value.len(), size)).is_some();
-        if !hit && size <= cache.max_value_len() {
-            cache.set(key, &zeroes[..size]).expect("the value fits");
-        }
-        hit
-    }))
 }
 
 fn simulated(trace: &Trace, mut cache: Simulated, extra: usize) -> f64 {

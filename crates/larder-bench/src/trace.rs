@@ -2,10 +2,12 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
+
+use crate::keys;
 
 /// For traces that give no sizes.
 const USUAL_VALUE: u32 = 500;
@@ -18,6 +20,21 @@ pub struct Trace {
 }
 
 impl Trace {
+    /// The name and path of each in a folder, in order.
+    pub fn list(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
+        let mut traces = Vec::new();
+        for file in folder.read_dir().with_context(|| format!("cannot list {folder:?}"))? {
+            let file = file?;
+            let name = file.file_name().to_string_lossy().into_owned();
+            if let Some(name) = name.trim_end_matches(".gz").strip_suffix(".txt") {
+                traces.push((name.to_owned(), file.path()));
+            }
+        }
+        ensure!(!traces.is_empty(), "{folder:?} holds no *.txt or *.txt.gz file");
+        traces.sort();
+        Ok(traces)
+    }
+
     pub fn read(path: &Path) -> Result<Self> {
         let file = File::open(path)?;
         let zipped = path.extension().is_some_and(|extension| extension == "gz");
@@ -43,6 +60,19 @@ impl Trace {
 
     pub fn largest_value(&self) -> usize {
         self.sizes.iter().max().map_or(0, |&size| size as usize)
+    }
+
+    /// With a write after each miss. Returns the percentage missed.
+    pub fn replay_on(&self, cache: &larder::Cache) -> f64 {
+        let zeroes = vec![0; self.largest_value()];
+        self.replay(|id, size| {
+            let key = keys::binary(id);
+            let hit = cache.view(key, |value| assert_eq!(value.len(), size)).is_some();
+            if !hit && size <= cache.max_value_len() {
+                cache.set(key, &zeroes[..size]).expect("the value fits");
+            }
+            hit
+        })
     }
 
     /// `request` gets a key and its value's size, and says whether it was a hit.

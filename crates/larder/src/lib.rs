@@ -34,6 +34,7 @@
 //! | go through the entries | [`Cache::iter`], [`Cache::scan`], [`Cache::retain`] |
 //! | survive a restart, or change the limit | [`snapshot`], [`Cache::set_max_memory`] |
 //! | fit more values in the same memory | `Builder::compression`, with the `compression` feature |
+//! | learn how much memory it needs | [`Cache::miss_curve`] |
 //! | store typed keys and values | `TypedCache`, with the `serde` feature |
 //!
 //! Diagnostics go to the [`log`] facade, under the target `larder`. None is written for each call.
@@ -46,6 +47,7 @@ mod error;
 mod hash;
 mod loading;
 mod memory;
+mod miss_curve;
 #[cfg(test)]
 #[path = "../tests/internal/model.rs"]
 mod model;
@@ -69,6 +71,7 @@ pub use cache::typed::{Codec, CodecError, Postcard, TypedCache};
 pub use cache::view::EntryView;
 pub use cache::{Cache, Iter, Keys, NamespaceStats, Transaction, ValueMut, Watch, WeakCache};
 pub use error::Error;
+pub use miss_curve::{MissCurve, MissPoint};
 pub use removal::{Cause, Removal};
 pub use shard::Eviction;
 pub use shard::metadata::Metadata;

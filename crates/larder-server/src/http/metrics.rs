@@ -65,6 +65,7 @@ impl Page {
 pub fn render(service: &Service) -> Result<String> {
     let mut page = Page::default();
     cache(&mut page, service);
+    miss_curve(&mut page, service);
     connections(&mut page, &service.stats);
     requests(&mut page, &service.stats);
     commands(&mut page, &service.stats);
@@ -123,6 +124,19 @@ fn cache(page: &mut Page, service: &Service) {
     }
     page.metric("snapshot_timestamp_seconds", "When the snapshot was written, or 0.")
         .sample(&[], saves.last_saved.map_or(0, unix_seconds) as f64);
+}
+
+fn miss_curve(page: &mut Page, service: &Service) {
+    let Some(curve) = service.cache.miss_curve() else { return };
+    page.metric(
+        "estimated_miss_ratio",
+        "The share of reads that would miss at a multiple of the limit.",
+    );
+    for (point, multiple) in curve.points.iter().zip(["0.25", "0.5", "1", "2", "4", "8"]) {
+        page.sample(&[("multiple", multiple)], point.miss_ratio);
+    }
+    page.metric("miss_curve_reliable", "0 while the sample is too small to trust those.")
+        .sample(&[], u8::from(curve.is_reliable).into());
 }
 
 fn connections(page: &mut Page, stats: &Stats) {

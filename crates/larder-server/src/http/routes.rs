@@ -93,6 +93,7 @@ fn page(service: &Service, head: &Parts) -> Result<Reply, Problem> {
         "/healthz" | "/livez" => |_| Ok(reply::content(JSON, r#"{"status":"ok"}"#)),
         "/openapi.json" => |_| Ok(reply::content(JSON, include_str!("openapi.json"))),
         "/api/v1/stats" => |service| Ok(reply::content(JSON, stats(service).to_string())),
+        "/api/v1/miss-curve" => |service| Ok(reply::content(JSON, miss_curve(service).to_string())),
         "/metrics" => |service| match metrics::render(service) {
             Ok(text) => Ok(reply::content("text/plain; version=0.0.4; charset=utf-8", text)),
             Err(error) => {
@@ -138,5 +139,18 @@ fn stats(service: &Service) -> serde_json::Value {
             "dictionaries": stats.compression.dictionaries,
             "overhead_bytes": stats.compression.overhead_bytes,
         },
+    })
+}
+
+/// A cache with no limit has no points.
+fn miss_curve(service: &Service) -> serde_json::Value {
+    let curve = service.cache.miss_curve();
+    let points = curve.iter().flat_map(|curve| &curve.points).map(
+        |point| serde_json::json!({"max_memory": point.max_memory, "miss_ratio": point.miss_ratio}),
+    );
+    serde_json::json!({
+        "points": points.collect::<Vec<_>>(),
+        "reliable": curve.as_ref().is_some_and(|curve| curve.is_reliable),
+        "sampled_reads": curve.as_ref().map_or(0, |curve| curve.sampled_reads),
     })
 }

@@ -81,6 +81,7 @@ fn build_cache(settings: &Settings, allowance: Allowance) -> Result<Cache> {
     let mut builder = Cache::builder()
         .max_memory(limit)
         .compression(settings.compress)
+        .miss_curve(true)
         .expected_entries(settings.expected_entries);
     if let Some(shards) = settings.shards {
         builder = builder.shards(shards);

@@ -43,6 +43,7 @@ pub struct Builder {
     listener: Option<Listener>,
     metadata: bool,
     compression: bool,
+    miss_curve: bool,
     expected_entries: usize,
 }
 
@@ -59,6 +60,7 @@ impl Default for Builder {
             listener: None,
             metadata: false,
             compression: false,
+            miss_curve: false,
             expected_entries: 0,
         }
     }
@@ -175,6 +177,13 @@ impl Builder {
         self
     }
 
+    /// Estimates the [miss curve](Cache::miss_curve) from a sample of keys. That takes a fortieth of
+    /// the memory limit, up to 700 KiB, and about one in a hundred calls takes a lock that all share.
+    pub fn miss_curve(mut self, estimate: bool) -> Self {
+        self.miss_curve = estimate;
+        self
+    }
+
     /// Calls `listener` exactly once for each entry that leaves, except when the cache is dropped.
     ///
     /// It runs on the thread that caused the departure or came upon it, before that call returns
@@ -249,7 +258,8 @@ impl Builder {
             compressor,
         };
         log::debug!("new cache: {} shards, limit {:?}", env.shards, self.max_memory);
-        let engine = Arc::new(Engine::new(env, self.default_ttl));
+        let engine = Arc::new(Engine::new(env, self.default_ttl, self.miss_curve));
+        engine.resize_sample(limit);
         engine.presize(self.expected_entries.min(limit / 400).min(100_000_000))?;
         engine.begin_sampling();
         let start = |interval| Sweeper::start(&engine, interval);

@@ -10,6 +10,7 @@ use crate::engine::{Engine, Evictable, Few, Held, Outcome, Search, demand};
 use crate::error::Error;
 use crate::hash::{Fingerprint, Key};
 use crate::memory::{Claim, Refusal};
+use crate::miss_curve::Event;
 use crate::removal::Cause;
 use crate::shard::{Encoding, Found, MAX_KIND, Record, Shard, Stored};
 use crate::time::{Expiry, Moment};
@@ -71,6 +72,7 @@ impl<'a> Entry<'a> {
     pub fn get(&mut self) -> Option<EntryView<'_>> {
         let (env, found) = (&self.engine.env, self.found());
         self.engine.reads.add(if found.is_some() { Outcome::Hit } else { Outcome::Miss });
+        self.engine.sample(self.key, || Event::Read(found.map(Found::header)));
         let (found, now) = (found?, env.keeps_usage.then(|| env.time.now()));
         let shard = self.shard();
         let found = shard.note_hit(found);
@@ -237,7 +239,10 @@ impl<'a> Entry<'a> {
     }
 
     pub(super) fn retime(&mut self, deadline: Moment) -> Result<bool, Error> {
-        let (key, Some(old)) = (self.key, self.found()) else { return Ok(false) };
+        let (key, Some(old)) = (self.key, self.found()) else {
+            self.engine.sample(self.key, || Event::Touch(deadline));
+            return Ok(false);
+        };
         self.log_undo(|log, _| log.note(key, Inverse::Retime { deadline: old.deadline() }, &[]));
         self.write(0, |shard, old, claim| shard.retime(key, old.expect(PINNED), deadline, claim))?;
         Ok(true)
@@ -277,6 +282,7 @@ impl<'a> Entry<'a> {
     /// Removes the value, and says whether there was one.
     pub fn remove(&mut self) -> bool {
         let (key, found) = (self.key, self.found());
+        self.engine.sample(key, || Event::Remove);
         if found.is_some() {
             self.log_undo(|log, old| log.note_whole(key, old));
         }
@@ -334,6 +340,11 @@ impl<'a> Entry<'a> {
             result => result,
         };
         self.step.refusal = result.err();
+        if result.is_ok() && self.engine.is_sampled(self.key) {
+            let (env, key) = (&self.engine.env, self.key);
+            let header = self.shard().find_any(env, key).map(Found::header);
+            self.engine.sample(key, || header.map_or(Event::Remove, Event::Write));
+        }
         Ok(result?)
     }
 

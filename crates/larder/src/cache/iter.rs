@@ -8,6 +8,7 @@ use std::ops::ControlFlow;
 use super::Cache;
 use crate::cache::view::{EntryView, Original};
 use crate::engine::{Engine, Guard, reentry};
+use crate::miss_curve::Event;
 use crate::removal::Cause;
 use crate::shard::{self, Found, Rank, Scope};
 use crate::time::Moment;
@@ -93,6 +94,10 @@ impl Cache {
     pub fn retain(&self, mut keep: impl FnMut(EntryView<'_>) -> bool) {
         self.scan_until(Some(self.namespace), 0, usize::MAX, |shard, found| {
             if !keep(EntryView::new(&self.engine.env, shard, found, &Original::new())) {
+                if self.engine.estimator.is_some() {
+                    let key = self.engine.key(found.header().name(shard.entry(found)));
+                    self.engine.sample(key, || Event::Remove);
+                }
                 shard.remove(found, Cause::Removed);
             }
             ControlFlow::Continue(())

@@ -30,6 +30,7 @@ use crate::engine::sweeper::Sweeper;
 use crate::engine::{Access, Engine};
 use crate::error::Error;
 use crate::hash::{Key, Name};
+use crate::miss_curve::Event;
 use crate::removal::Cause;
 use crate::stats::Stats;
 use view::EntryView;
@@ -169,6 +170,7 @@ impl Cache {
         let engine = &*self.engine;
         let key = self.key(key);
         let mut shard = engine.lock_for_write(key.hash);
+        engine.sample(key, || Event::Remove);
         let now = shard.now(&engine.env);
         let found = shard.find(&engine.env, key, now);
         match found {

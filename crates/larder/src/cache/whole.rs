@@ -40,6 +40,7 @@ impl Transaction<'_> {
     fn clear_scope(&mut self, scope: Scope) {
         let is_all =
             self.all_shards().all(|at| self.shards[at].len_of(scope) == self.shards[at].len());
+        self.engine.clear_sample(scope);
         let _forgetting = self.engine.forget(|| is_all);
         for at in self.all_shards() {
             let (shard, mut from) = (&mut self.shards[at], Rank(0));

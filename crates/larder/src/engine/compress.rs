@@ -7,6 +7,7 @@ use super::{Engine, reentry};
 use crate::compression::{Compressed, Compressor, LEAST_LIMIT, LENGTHS, Lease};
 use crate::hash::Name;
 use crate::memory::Charge;
+use crate::miss_curve::Event;
 use crate::removal::Deferral;
 use crate::shard::{self, Attributes, DICTIONARIES, Encoding, Rank, Savings, Stored};
 use crate::sync::lock;
@@ -192,7 +193,11 @@ impl Engine {
             let found = shard.find(&self.env, key, shard.now(&self.env)).filter(|&found| {
                 found.header().attributes() == old.attributes && shard.stored(found) == old.stored
             });
-            found.map_or(Ok(()), |found| shard.recode(key, found, (new, new.encoding()), claim))
+            let Some(found) = found else { return Ok(()) };
+            self.sample(key, || {
+                Event::Recode(found.header().changed(new.bytes.len(), found.deadline()))
+            });
+            shard.recode(key, found, (new, new.encoding()), claim)
         });
     }
 }

@@ -27,6 +27,7 @@ use crate::compression::Compressor;
 use crate::error::Error;
 use crate::hash::{Hash, Key, Name};
 use crate::memory::{Charge, Claim, Demand, Exemption, Refusal};
+use crate::miss_curve::{Estimator, Event};
 use crate::removal;
 use crate::shard::{
     Env, INDEX_BYTES, IndexView, MAX_KEY_LEN, MAX_VALUE_LEN, PolicyView, Rank, Record, Scope,
@@ -35,7 +36,7 @@ use crate::shard::{
 use crate::stats::Stats;
 use crate::sync::{Mutex, Padded, SeqLock, store_if_changed};
 use crate::time::Moment;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// What a reader needs of a shard. It is apart from the shard, because it changes rarely and so can
 /// stay in every core's cache.
@@ -57,6 +58,9 @@ pub(crate) struct Engine {
     pub env: Env,
     pub default_ttl: Option<Duration>,
     pub reads: ReadCounts,
+    /// A key whose hash is lower is in the miss curve's sample.
+    pub sample_below: AtomicU64,
+    pub estimator: Option<Box<Estimator>>,
     ledger: Ledger,
     room: Padded<room::Shared>,
     pass: Mutex<compress::Pass>,
@@ -69,7 +73,7 @@ pub(crate) fn demand(bytes: usize, size: usize) -> Demand {
 }
 
 impl Engine {
-    pub(crate) fn new(env: Env, default_ttl: Option<Duration>) -> Self {
+    pub(crate) fn new(env: Env, default_ttl: Option<Duration>, has_miss_curve: bool) -> Self {
         let numbers = || 0..env.shards;
         let shards: Box<[_]> =
             numbers().map(|at| Padded(SeqLock::new(Shard::new(&env, at)))).collect();
@@ -84,8 +88,22 @@ impl Engine {
                 + size_of_val(&*slabs)
                 + ledger.bytes(),
         );
-        let (room, pass) = Default::default();
-        Self { shards, views, slabs, env, default_ttl, reads, ledger, room, pass, _charge: charge }
+        let (room, pass, sample_below) = Default::default();
+        let estimator = has_miss_curve.then(|| Estimator::new(&env.pool));
+        Self {
+            shards,
+            views,
+            slabs,
+            env,
+            default_ttl,
+            reads,
+            sample_below,
+            estimator,
+            ledger,
+            room,
+            pass,
+            _charge: charge,
+        }
     }
 
     #[inline(always)]
@@ -213,6 +231,7 @@ impl Engine {
             kind: 0,
             deadline: ttl.map_or(Moment::NEVER, |ttl| now.after(ttl)),
         };
+        self.sample(key, || Event::Write(shard.header_of(&record)));
         match shard.set(&self.env, &record, now) {
             Ok(()) if !shard.needs_upkeep() => Ok(()),
             result => self.finish_set(shard, &record, size, result),
@@ -273,6 +292,14 @@ impl Engine {
         Ok(result?)
     }
 
+    /// The share of the limit that entries take, if the cache is full.
+    pub(crate) fn fill(&self) -> Option<f64> {
+        let pool = &self.env.pool;
+        // The ledger's figure is about a sixty-fourth too low.
+        let fill = || self.ledger.live() as f64 / pool.limit() as f64 + 1.0 / 64.0;
+        (pool.room() < (pool.limit() / 16) as isize).then(fill)
+    }
+
     pub(crate) fn len(&self, namespace: u8) -> usize {
         (0..self.shards.len()).map(|number| self.lock(number).count(namespace).entries).sum()
     }
@@ -284,6 +311,7 @@ impl Engine {
             let shard = self.lock(number);
             shard.len_of(scope) == shard.len()
         };
+        self.clear_sample(scope);
         let _forgetting = self.forget(|| (0..self.shards.len()).all(has_no_others));
         for number in 0..self.shards.len() {
             let mut from = Rank(0);

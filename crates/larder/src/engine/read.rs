@@ -16,6 +16,7 @@ use super::{Engine, Guard, View, reentry};
 use crate::cache::view::{EntryView, Original};
 use crate::hash::{Hash, Key, Name};
 use crate::memory::Window;
+use crate::miss_curve::Event;
 use crate::removal::Cause;
 use crate::shard::{Encoding, Found, Header, PlainHeader, Probe, Slot};
 use crate::sync::Observed;
@@ -102,6 +103,7 @@ impl Engine {
                 return Err(Failure::NeedsLock);
             } else if access == Access::Get {
                 self.reads.add(Outcome::Miss);
+                self.sample(key, || Event::Read(None));
                 if FILLS_MISSES.take() {
                     self.prefetch_for_insert(key.hash);
                 }
@@ -127,6 +129,7 @@ impl Engine {
         let copied = copied.ok_or(Failure::NeedsLock)?;
         if access == Access::Get {
             self.reads.add(Outcome::Hit);
+            self.sample(key, || Event::Read(header.map(|header| header.unpack(0))));
         }
         if counts_hit {
             self.note_hit(key.hash, slot);
@@ -391,6 +394,7 @@ impl Engine {
         }
         if access == Access::Get {
             self.reads.add(if found.is_some() { Outcome::Hit } else { Outcome::Miss });
+            self.sample(key, || Event::Read(found.map(Found::header)));
             found = found.map(|found| shard.note_hit(found));
             if let Some(found) = found.filter(|_| self.env.keeps_usage) {
                 shard.note_access(found, self.env.time.now());

@@ -123,12 +123,17 @@ impl ReadCounts {
         })
     }
 
+    /// Hits and misses, whatever has been reset.
+    pub(crate) fn since_start(&self) -> [u64; 2] {
+        let groups = self.groups.iter().flat_map(OnceLock::get).flat_map(|group| &group.0);
+        let stripes = self.first.iter().chain(groups).map(|stripe| &stripe.0).chain([&self.shared]);
+        [0, 1].map(|at| stripes.clone().map(|stripe| stripe[at].load(Relaxed)).sum())
+    }
+
     /// Hits and misses since the last reset. With `reset`, each read is in this result or the next.
     pub(super) fn totals(&self, reset: bool) -> [u64; 2] {
         let mut reset_at = lock(&self.reset_at);
-        let groups = self.groups.iter().flat_map(OnceLock::get).flat_map(|group| &group.0);
-        let stripes = self.first.iter().chain(groups).map(|stripe| &stripe.0).chain([&self.shared]);
-        let totals = [0, 1].map(|at| stripes.clone().map(|stripe| stripe[at].load(Relaxed)).sum());
+        let totals = self.since_start();
         let since = [0, 1].map(|at: usize| totals[at] - reset_at[at]);
         if reset {
             *reset_at = totals;

@@ -41,6 +41,7 @@ impl Engine {
                 shard.index_bytes() > self.env.share() / 32 && shard.shrink_tables(&self.env, false)
             },
         );
+        self.resize_sample(limit);
         let mut has_fitted = self.fit_dictionaries();
         let (mut excess, mut packed_at) = (pool.lower_limit(0), usize::MAX);
         while excess > 0 {

@@ -212,11 +212,14 @@ impl Shard {
 
     #[inline(always)]
     fn header_for(&self, env: &Env, record: &Record<'_>) -> (Header, Option<Usage>) {
-        let value_len = self.usage_len() + record.value.bytes.len();
-        let usage = self.keeps_usage.then(|| Usage::new(env.time.now()));
-        let attributes =
-            Attributes::new(record.key.namespace, record.kind).encoded(record.value.encoding());
-        (Header::with(attributes, record.key.bytes.len(), value_len, record.deadline), usage)
+        (self.header_of(record), self.keeps_usage.then(|| Usage::new(env.time.now())))
+    }
+
+    #[inline(always)]
+    pub(crate) fn header_of(&self, record: &Record<'_>) -> Header {
+        let Record { key, value, kind, deadline } = *record;
+        let attributes = Attributes::new(key.namespace, kind).encoded(value.encoding());
+        Header::with(attributes, key.bytes.len(), self.usage_len() + value.bytes.len(), deadline)
     }
 
     /// Writes an entry into the place that was found for it.

@@ -6,6 +6,7 @@ use crate::Cache;
 use crate::engine::{Evictable, Held, Search, demand};
 use crate::hash::Name;
 use crate::memory::{Claim, Refusal};
+use crate::miss_curve::Event;
 use crate::shard::{self, Stored};
 use crate::time::Moment;
 
@@ -58,16 +59,17 @@ impl Cache {
         let compressed = engine.compress_while_loading(record.value, record.kind);
         let value = Stored::new(record.value, compressed.as_ref());
         let (number, size) = (engine.shard_of(key.hash), key.bytes.len() + value.bytes.len());
+        let entry = shard::Record { key, value, kind: record.kind, deadline };
         let attempt = &mut |held: &mut dyn Held, claim| {
             let shard = held.shard(number).expect("it is held");
             let is_absent = shard.find(env, key, shard.now(env)).is_none();
             if is_absent {
-                let entry = shard::Record { key, value, kind: record.kind, deadline };
                 shard.restore(env, &entry, record.uses, claim)?;
             }
             Ok(is_absent)
         };
         let mut shard = engine.lock(number);
+        engine.sample(key, || Event::Write(shard.header_of(&entry)));
         let mut result = attempt(&mut shard, Claim::Ordinary);
         if let Err(Refusal::Full(bytes)) = result {
             let mut search = Search::new(demand(bytes, size), &[]);

@@ -307,7 +307,7 @@ fn run(builder: Builder, keys: u32, longest: usize) -> u64 {
         let builder = match seed % 3 {
             0 => builder.clone(),
             1 => builder.clone().metadata(true).expected_entries(500),
-            _ => builder.clone().on_removal(|_| {}),
+            _ => builder.clone().on_removal(|_| {}).miss_curve(true),
         };
         let cache = builder.clock(clock.clone()).sweep_interval(None).build().unwrap();
         let rng = fastrand::Rng::with_seed(seed);

@@ -74,6 +74,7 @@ impl Checked {
         let (clock, (sender, evicted)) = (ManualClock::new(), mpsc::channel());
         let mut builder = seeded().clock(clock.clone()).max_memory(recipe.phases[0].limit(1));
         builder = builder.eviction(recipe.eviction).metadata(recipe.metadata);
+        builder = builder.miss_curve(recipe.seed % 2 == 1);
         if let Some(shards) = recipe.shards {
             builder = builder.shards(shards);
         }

@@ -184,7 +184,7 @@ impl Ledger {
     }
 
     /// A lower bound on the bytes of entries, as the promises count them.
-    pub(super) fn live(&self) -> usize {
+    pub(in crate::engine) fn live(&self) -> usize {
         self.bounds.live.load(Acquire)
     }
 
