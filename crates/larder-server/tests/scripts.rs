@@ -6,7 +6,7 @@ mod common;
 use std::io::{ErrorKind, Write};
 
 use common::resp::{Client, set};
-use common::{Server, eventually, larder};
+use common::{Server, eventually, http, larder};
 
 const UNDONE: &str = "its writes were undone";
 
@@ -104,6 +104,27 @@ fn a_slow_script_holds_up_only_its_own_shard_even_with_one_thread() {
     let reply = runner.reply();
     assert!(reply.contains("SCRIPT KILL") && reply.contains(UNDONE), "{reply}");
     assert_eq!(waiter.reply(), "$-1");
+}
+
+#[test]
+fn http_requests_that_wait_for_a_slow_script_leave_the_worker_free() {
+    let mut server = Server::start("--threads 1 --shards 1 --script-timeout 1h --log-level debug");
+    let (mut runner, mut admin) = (server.redis(), server.redis());
+    send_eval(&mut runner, "redis.call('set', KEYS[1], 1) while true do end", "1 k");
+    server.await_line("is slow");
+    let waiting = [("GET", "k", 404), ("DELETE", "k", 404), ("PUT", "other", 201)].map(
+        |(method, key, status)| {
+            (server.begin(&format!("{method} /api/v1/cache/{key}"), ""), status)
+        },
+    );
+    // A later connection is answered only once the worker has met those requests.
+    for _ in 0..3 {
+        server.redis().expect(&[("PING", "+PONG")]);
+    }
+    admin.expect(&[("SCRIPT KILL", "+OK")]);
+    for (mut stream, status) in waiting {
+        assert_eq!(http::receive(&mut stream).status, status);
+    }
 }
 
 #[test]

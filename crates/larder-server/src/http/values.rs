@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
-use larder::{EntryView, Expiry};
+use larder::{Cache, EntryView, Expiry};
 use percent_encoding::percent_decode_str;
+use tokio::task::block_in_place;
 
 use super::body::{self, Body};
 use super::conditions::Conditions;
@@ -69,6 +70,13 @@ fn has_bytes(entry: Option<EntryView<'_>>) -> Result<bool, Problem> {
     Ok(entry.is_some())
 }
 
+/// Runs `step` off the worker thread while a slow script may hold the lock that it needs.
+#[inline]
+fn with_cache<R>(service: &Service, step: impl FnOnce(&Cache) -> R) -> R {
+    let step = || step(&service.cache);
+    if service.scripts.may_block_workers() { block_in_place(step) } else { step() }
+}
+
 pub fn get(
     service: &Service,
     conditions: Conditions,
@@ -79,13 +87,15 @@ pub fn get(
 ) -> Result<Reply, Problem> {
     let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
-    let found = service.cache.read(owned(service, key)?, |entry| {
+    let key = owned(service, key)?;
+    let copy = |entry: EntryView<'_>| {
         conditions.check(has_bytes(Some(entry))?)?;
         if needs_bytes {
             value.extend(&service.budget, entry.value(), 0)?;
         }
         Ok::<_, Problem>((entry.value().len(), entry.ttl()))
-    });
+    };
+    let found = with_cache(service, |cache| cache.read(key, copy));
     let (len, ttl) = found.ok_or_else(Problem::not_found)??;
     let content_type = if format == Format::Json && json::is_json(&value) { JSON } else { BYTES };
     let mut reply = reply::content_in(std::mem::take(headers), content_type, value.into_bytes());
@@ -105,7 +115,8 @@ pub fn delete(service: &Service, conditions: Conditions, key: &[u8]) -> Result<R
         }
         Ok::<_, Problem>(entry.remove())
     };
-    let is_removed = !key.is_empty() && service.cache.update(owned(service, key)?, remove)?;
+    let is_removed =
+        !key.is_empty() && with_cache(service, |cache| cache.update(owned(service, key)?, remove))?;
     is_removed.then(|| reply::empty(StatusCode::OK)).ok_or_else(Problem::not_found)
 }
 
@@ -171,17 +182,17 @@ fn store(
     if value.len() > service.max_value_len() {
         return Err(Problem::too_large(service.max_value_len()));
     }
-    match Conditions::of(head) {
+    with_cache(service, |cache| match Conditions::of(head) {
         // Two steps, so that compressing and waiting for room need no lock. A collection that is
         // made in between is replaced, as by SET.
         conditions if conditions.always_hold() => {
-            service.cache.inspect(key, |entry| has_bytes(Some(entry))).transpose()?;
-            service.cache.set_with_expiry(key, value, expiry)?;
+            cache.inspect(key, |entry| has_bytes(Some(entry))).transpose()?;
+            Ok(cache.set_with_expiry(key, value, expiry)?)
         }
-        conditions => service.cache.update(key, |entry| {
+        conditions => cache.update(key, |entry| {
             conditions.check(has_bytes(entry.peek())?)?;
             Ok::<_, Problem>(entry.set(value, expiry)?)
-        })?,
-    }
+        }),
+    })?;
     Ok(reply::empty(StatusCode::CREATED))
 }
