@@ -7,34 +7,10 @@ use super::leased::Leased;
 use super::order::{self, Direction};
 use super::packed::{Collection, Record, Shape};
 use super::sets::as_integers;
-use crate::resp::call::{Args, Call, Failure, Outcome, SYNTAX, integer, is};
-use crate::resp::{float, glob};
+use crate::resp::call::{Call, Outcome};
+use crate::resp::commands::keys::{ScanOptions, is_match, parse_cursor};
+use crate::resp::float;
 use crate::service::Service;
-
-/// Redis takes an empty cursor as zero, and wraps a negative one.
-fn cursor(word: &[u8]) -> Option<u64> {
-    match str::from_utf8(word).ok()? {
-        "" => Some(0),
-        text => match text.strip_prefix('-') {
-            Some(digits) => digits.parse().map(u64::wrapping_neg).ok(),
-            None => text.parse().ok(),
-        },
-    }
-}
-
-/// The count and the pattern.
-fn options(args: Args<'_>) -> Outcome<(usize, &[u8])> {
-    let (mut words, mut count, mut pattern) = (args.from(3), 10, &b"*"[..]);
-    while let Some(word) = words.next() {
-        let value = words.next().ok_or(SYNTAX)?;
-        if is(word, "count") {
-            count = usize::try_from(integer(value)?).ok().filter(|&n| n > 0).ok_or(SYNTAX)?;
-        } else {
-            pattern = is(word, "match").then_some(value).ok_or(SYNTAX)?;
-        }
-    }
-    Ok((count, pattern))
-}
 
 /// Copies of members and values, so that a slow pattern is matched outside the lock.
 struct Page<'a> {
@@ -81,7 +57,7 @@ impl Page<'_> {
 
 pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
     let (args, shape, service) = (call.args, shape_of(call), call.service);
-    let cursor = cursor(&args[2]).ok_or(Failure::fixed("ERR invalid cursor"))?;
+    let cursor = parse_cursor(&args[2])?;
     let (bytes, lengths) = (Leased::new(&service.budget), Leased::new(&service.budget));
     let mut page = Page { bytes, lengths, service };
     let (next, pattern) = read(call, shape, |collection, _| {
@@ -89,7 +65,7 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
         if collection.is_empty() {
             return Ok((0, &[][..]));
         }
-        let (count, pattern) = options(args)?;
+        let ScanOptions { count, pattern, .. } = ScanOptions::parse(args.from(3), false)?;
         Ok((page.fill(collection, cursor, count)?, pattern))
     })?;
     let out = &mut *call.out;
@@ -113,9 +89,4 @@ pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
         list()
     }
     Ok(out.insert(start, |out| out.array(listed)))
-}
-
-/// In Redis the empty member matches a lone star, and no other pattern that has one.
-fn is_match(pattern: &[u8], member: &[u8]) -> bool {
-    pattern == b"*" || member.is_empty() == pattern.is_empty() && glob::matches(pattern, member)
 }

@@ -140,6 +140,11 @@ pub fn random(call: &mut Call<'_, '_>) -> Outcome {
     Ok(call.out.optional(key.as_deref()))
 }
 
+/// In Redis the empty name matches a lone star, and no other pattern that has one.
+pub fn is_match(pattern: &[u8], name: &[u8]) -> bool {
+    pattern == b"*" || name.is_empty() == pattern.is_empty() && glob::matches(pattern, name)
+}
+
 /// Writes an array of the matching keys among about `count` entries, and returns the next cursor.
 /// Matching happens outside the locks, since a pattern can be slow.
 fn list(
@@ -163,10 +168,7 @@ fn list(
         copied.map_err(|_| Exhausted)?;
         let mut from = 0;
         for key in ends.drain(..).map(|end| &bytes[std::mem::replace(&mut from, end)..end]) {
-            // In Redis the empty key matches a lone star, and no other pattern that has one.
-            if pattern == b"*"
-                || key.is_empty() == pattern.is_empty() && glob::matches(pattern, key)
-            {
+            if is_match(pattern, key) {
                 call.out.bulk(key);
                 listed += 1;
             }
@@ -185,27 +187,48 @@ pub fn all(call: &mut Call<'_, '_>) -> Outcome {
     block_in_place(|| list(call, 0, usize::MAX, &args[1], None)).map(drop)
 }
 
-pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
-    // Redis takes an empty cursor as zero, and wraps a negative one.
-    let text = str::from_utf8(&call.args[1]).unwrap_or("?");
+/// Redis takes an empty cursor as zero, and wraps a negative one.
+pub fn parse_cursor(word: &[u8]) -> Outcome<u64> {
+    let text = str::from_utf8(word).unwrap_or("?");
     let cursor = match text.strip_prefix('-') {
         _ if text.is_empty() => Ok(0),
         Some(digits) => digits.parse().map(u64::wrapping_neg),
         None => text.parse(),
     };
-    let Ok(cursor) = cursor else { return fail("ERR invalid cursor") };
-    let (mut words, mut count, mut pattern, mut kind) = (call.args.from(2), 10, &b"*"[..], None);
-    while let Some(word) = words.next() {
-        let value = words.next().ok_or(SYNTAX)?;
-        if is(word, "count") {
-            count =
-                usize::try_from(integer(value)?).ok().filter(|&count| count > 0).ok_or(SYNTAX)?;
-        } else if is(word, "match") {
-            pattern = value;
-        } else {
-            kind = Some(is(word, "type").then_some(value).ok_or(SYNTAX)?);
+    cursor.or(fail("ERR invalid cursor"))
+}
+
+/// What may follow the cursor of SCAN, HSCAN, SSCAN and ZSCAN.
+pub struct ScanOptions<'a> {
+    pub count: usize,
+    pub pattern: &'a [u8],
+    kind: Option<&'a [u8]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    /// Only a scan of keys takes TYPE.
+    pub fn parse(mut words: impl Iterator<Item = &'a [u8]>, takes_type: bool) -> Outcome<Self> {
+        let mut options = Self { count: 10, pattern: b"*", kind: None };
+        while let Some(word) = words.next() {
+            let value = words.next().ok_or(SYNTAX)?;
+            if is(word, "count") {
+                let count = usize::try_from(integer(value)?).ok();
+                options.count = count.filter(|&count| count > 0).ok_or(SYNTAX)?;
+            } else if is(word, "match") {
+                options.pattern = value;
+            } else if takes_type && is(word, "type") {
+                options.kind = Some(value);
+            } else {
+                return Err(SYNTAX);
+            }
         }
+        Ok(options)
     }
+}
+
+pub fn scan(call: &mut Call<'_, '_>) -> Outcome {
+    let cursor = parse_cursor(&call.args[1])?;
+    let ScanOptions { count, pattern, kind } = ScanOptions::parse(call.args.from(2), true)?;
     call.out.array(2);
     let start = call.out.position();
     let mut step = || list(call, cursor, count, pattern, kind);

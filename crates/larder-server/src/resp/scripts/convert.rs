@@ -5,6 +5,7 @@ use mlua::{Lua, LuaString, Table, Value};
 
 use super::watchdog::{Stop, Watchdog};
 use crate::resp::call::{Outcome, fail};
+use crate::resp::float::Digits;
 use crate::resp::output::Output;
 use crate::service::scripts::Scripts;
 
@@ -30,21 +31,6 @@ impl Fields {
             map: lua.create_string("map")?,
             set: lua.create_string("set")?,
         })
-    }
-}
-
-/// C's `%.17g`, which is how Redis writes a script's numbers.
-pub fn digits(number: f64) -> String {
-    if number.is_nan() {
-        return if number.is_sign_negative() { "-nan" } else { "nan" }.into();
-    }
-    let scientific = format!("{number:.16e}");
-    let Some((mantissa, exponent)) = scientific.split_once('e') else { return scientific };
-    let trimmed = |text: &str| text.trim_end_matches('0').trim_end_matches('.').to_owned();
-    match exponent.parse::<i32>().unwrap_or(0) {
-        16 => format!("{number:.0}"),
-        exponent @ -4..16 => trimmed(&format!("{number:.*}", (16 - exponent) as usize)),
-        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
     }
 }
 
@@ -182,7 +168,7 @@ impl Writer<'_> {
         } else if let Value::String(text) = field(&fields.ok)? {
             self.line(b'+', &text.as_bytes());
         } else if let Some(number) = number(field(&fields.double)?) {
-            self.line_or_bulk(b',', digits(number).as_bytes());
+            self.line_or_bulk(b',', Digits::of(number).as_ref());
         } else if let Value::String(text) = field(&fields.big_number)? {
             self.line_or_bulk(b'(', &text.as_bytes());
         } else if let Value::Table(parts) = field(&fields.verbatim_string)?

@@ -12,6 +12,7 @@ use super::watchdog::{Stop, Watchdog};
 use crate::budget::{Budget, Buffer, UNCOUNTED};
 use crate::cluster::Slot;
 use crate::resp::call::{Args, Call, Db, Failure, NO_BUFFER, Outcome, fail};
+use crate::resp::float::Digits;
 use crate::resp::output::Output;
 use crate::resp::parser::Span;
 use crate::resp::session::Session;
@@ -112,11 +113,8 @@ impl Scratch {
             let mut push = |bytes: &[u8]| self.words.extend(budget, bytes, usize::MAX);
             match word {
                 Value::String(text) => push(&text.as_bytes()),
-                Value::Integer(number) if number.unsigned_abs() < 10_u64.pow(17) => {
-                    push(itoa::Buffer::new().format(*number).as_bytes())
-                }
-                Value::Integer(number) => push(convert::digits(*number as f64).as_bytes()),
-                Value::Number(number) => push(convert::digits(*number).as_bytes()),
+                Value::Integer(number) => push(Digits::of(*number as f64).as_ref()),
+                Value::Number(number) => push(Digits::of(*number).as_ref()),
                 _ => {
                     return fail("ERR Lua redis lib command arguments must be strings or integers");
                 }
