@@ -227,6 +227,34 @@ def test_replies_match(size, protocol):
         history.append(refill(rng, members, values) if is_refill else random_command(rng, choices))
 
 
+# The first argument is the protocol. The second says how the script ends: by needing a key that it
+# did not declare, so that it is undone and runs again, or with a reply that passes a limit.
+IN_SCRIPT = """
+redis.setresp(tonumber(ARGV[1]))
+local reply = redis.pcall(unpack(ARGV, 3))
+if ARGV[2] == 'rerun' then redis.call('exists', 'undeclared') end
+if ARGV[2] == 'limit' then reply = {} reply[1] = reply end
+return reply
+"""
+
+
+@pytest.mark.parametrize(("protocol", "size"), [("2", 400), ("3", 400), ("3", 10)])
+def test_replies_match_in_scripts_that_run_again_or_are_undone(protocol, size):
+    rng, members = random.Random(f"{protocol} {size}"), [f"m{n}" for n in range(size)]
+    choices, (larder, redis) = commands(members, VALUES), connect(protocol)
+    keys = [*KEYS, "lex", "out", "text", "absent", "nowhere"]
+    for _ in range(3000):
+        is_refill = rng.random() < 0.1
+        command = refill(rng, members, VALUES) if is_refill else random_command(rng, choices)
+        name, ending = command[0], rng.choice(["plain", "plain", "rerun", "limit"])
+        words = ["EVAL", IN_SCRIPT, str(len(keys)), *keys, protocol, ending, *command]
+        if ending == "limit":
+            assert "its writes were undone" in larder.ask(*words)[1], command
+        elif "RAND" not in name and name != "SPOP":
+            ours, theirs = (canonical(name, one.ask(*words)) for one in (larder, redis))
+            assert ours == theirs, (ending, command)
+
+
 def test_scores_are_printed_alike():
     rng, (larder, redis) = random.Random(1), connect("3")
     for _ in range(3000):

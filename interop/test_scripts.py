@@ -276,7 +276,45 @@ repeat
 until cursor == 0
 return removed
 """
+REENTER = """
+local is_free = redis.call('exists', KEYS[1]) == 0
+if not is_free and redis.call('hexists', KEYS[1], ARGV[1]) == 0 then return 'taken' end
+local depth = redis.call('hincrby', KEYS[1], ARGV[1], ARGV[2])
+if depth > 0 then redis.call('pexpire', KEYS[1], 900000) else redis.call('del', KEYS[1]) end
+return depth
+"""
+SLIDING_WINDOW = """
+local now, span = tonumber(ARGV[1]), tonumber(ARGV[2])
+redis.call('zremrangebyscore', KEYS[1], '-inf', '(' .. now - span)
+if redis.call('zcard', KEYS[1]) < 3 then return redis.call('zadd', KEYS[1], now, 'at ' .. now) end
+local oldest = redis.call('zrange', KEYS[1], 0, 0, 'withscores')
+return {false, oldest, tostring(oldest[2] + span - now)}
+"""
+TOKEN_BUCKET = """
+local state, now = redis.call('hmget', KEYS[1], 'tokens', 'at'), tonumber(ARGV[1])
+local tokens = math.min(2, (tonumber(state[1]) or 2) + (now - (state[2] or now)) / 7)
+local is_allowed = tokens >= 1
+redis.call('hset', KEYS[1], 'tokens', is_allowed and tokens - 1 or tokens, 'at', now)
+return {is_allowed, redis.call('hgetall', KEYS[1])}
+"""
+FLUSH_TAGS = """
+local names = redis.call('sunion', unpack(KEYS))
+table.sort(names)
+for _, name in ipairs(names) do redis.call('del', 'item:' .. name) end
+for _, tag in ipairs(KEYS) do redis.call('rename', tag, 'old:' .. tag) end
+return cjson.encode(names)
+"""
+MOMENTS = [f"{1_700_000_000 + step * 1.375 + 0.000_001:.6f}" for step in range(12)]
 USES = [
+    *(["EVAL", REENTER, "1", "lock", owner, "1"] for owner in "aba"),
+    *(["EVAL", REENTER, "1", "lock", owner, "-1"] for owner in "baa"),
+    *(["EVAL", SLIDING_WINDOW, "1", "window", now, "6"] for now in MOMENTS),
+    *(["EVAL", TOKEN_BUCKET, "1", "bucket", now] for now in MOMENTS),
+    ["MSET", "item:1", "", "item:x", "", "item:kept", ""],
+    ["SADD", "red", "1", "x"],
+    ["SADD", "blue", "x", "y"],
+    ["EVAL", FLUSH_TAGS, "2", "red", "blue"],
+    ["EVAL", FLUSH_TAGS, "1", "red"],
     *[["EVAL", LOCK_ALL, "2", "app:a", "app:b", "token", "900000"]] * 2,
     *(["EVAL", RELEASE, "1", "app:a", token] for token in ["other", "token", "token"]),
     *[["EVAL", LIMIT, "1", "app:rate", "2", "900500"]] * 2,
