@@ -181,6 +181,13 @@ fn the_memory_limit_cannot_be_caught() {
 }
 
 #[test]
+fn a_long_error_is_cut_short() {
+    let server = Server::start("");
+    let reply = eval(&mut server.redis(), "return {err = ('x'):rep(1e6)}", "0");
+    assert_eq!(reply, format!("-{}", "x".repeat(64 << 10)));
+}
+
+#[test]
 fn a_script_draws_on_the_memory_for_buffers() {
     let server = Server::start("--max-buffered 2MiB --max-script-memory 64MiB");
     expect_limit(&server, "--max-buffered", &["local s = ('x'):rep(4e6) return s:len()"]);

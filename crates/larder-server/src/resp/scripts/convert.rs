@@ -9,6 +9,9 @@ use crate::resp::float::Digits;
 use crate::resp::output::Output;
 use crate::service::scripts::Scripts;
 
+/// An error's text is copied several times on its way out, and no budget counts the copies.
+const LONGEST_ERROR: usize = 64 << 10;
+
 /// The names of those fields, made once.
 pub struct Fields {
     err: LuaString,
@@ -99,7 +102,9 @@ impl Writer<'_> {
         if let Value::Table(table) = value
             && let Value::String(text) = table.raw_get(&self.fields.err)?
         {
-            return Ok(fail(text.to_string_lossy()));
+            let text = text.as_bytes();
+            let start = String::from_utf8_lossy(&text[..text.len().min(LONGEST_ERROR)]);
+            return Ok(fail(start.into_owned()));
         }
         self.value(value, 0).map(Ok)
     }
