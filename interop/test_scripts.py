@@ -132,6 +132,9 @@ return '\x41\z\u\65\q' --[==[ ]] ]==] .. [=[]]]=];
 local t = {f = function(self, ...) return select('#', ...) end; 1,} return t:f(nil, nil) + t:f'a'
 """
 LANGUAGE = r"""
+return {('ab'):gsub('a', 1/3), ('ab'):gsub('.', {a = 1/3}), ('ab'):gsub('(.)()', math.max, 0)}
+return {('ab'):gsub('(.)()', function(c, at) return c == 'b' and 1 / at end)}
+return {('ab'):gsub('a', function() end), string.rep(1/3, 2), string.byte(1e15, 1, 3)}
 return {tostring(0.1 + 0.2), tostring(1e15), tostring(1/3), tostring(2^53), tostring(1e14)}
 return {tostring(-0.00001), tostring(1/0), tostring(12), tostring(nil), tostring(1e100)}
 return {'' .. 0.1 + 0.2, 1e15 .. '', 'a' .. 1/3 .. 'b' .. 2^53, 1 .. 2, 1700000000.123456 .. ''}

@@ -19,12 +19,12 @@ local DEFAULTS = {
     sparse_safe = 10,
 }
 
-local function settings()
+local function settings(): typeof(DEFAULTS)
     return current.json or DEFAULTS
 end
 
 -- Changes a setting for this run, unless `value` is nil, and returns the setting.
-local function configure(name, value, least, most)
+local function configure(name: string, value: any, least: number?, most: number?): any
     if value == nil then
         return settings()[name]
     elseif least then
@@ -52,12 +52,12 @@ for name, range in {
     encode_invalid_numbers = {},
     decode_invalid_numbers = {},
 } do
-    cjson[name] = function(value)
+    cjson[name] = function(value: any): any
         return configure(name, value, unpack(range))
     end
 end
 
-function cjson.encode_sparse_array(convert, ratio, safe)
+function cjson.encode_sparse_array(convert: any, ratio: any, safe: any): (boolean, number, number)
     return configure("sparse_convert", convert),
         configure("sparse_ratio", ratio, 0, LARGEST),
         configure("sparse_safe", safe, 0, LARGEST)
@@ -73,12 +73,12 @@ for letter, character in string.gmatch('""\\\\//b\bf\fn\nr\rt\t', "(.)(.)") do
     ESCAPED[character], UNESCAPED[letter] = "\\" .. letter, character
 end
 
-local function string_as_json(text)
+local function string_as_json(text: string): string
     local _, plain = find(text, '^[^%c"\\/]*')
     return '"' .. (if plain == #text then text else string.gsub(text, '[%c"\\/]', ESCAPED)) .. '"'
 end
 
-local function number_as_json(number)
+local function number_as_json(number: number): string
     if number - number ~= 0 then
         local policy = settings().encode_invalid_numbers
         if not policy then
@@ -96,7 +96,7 @@ local function number_as_json(number)
 end
 
 -- Zero for a table that is to be an object.
-local function array_length(value)
+local function array_length(value: { [any]: any }): number
     local length, count = 0, 0
     for key in next, value do
         if type(key) ~= "number" or key < 1 or key % 1 ~= 0 then
@@ -114,7 +114,7 @@ local function array_length(value)
     return 0
 end
 
-local function key_as_json(key)
+local function key_as_json(key: any): string
     if type(key) == "number" then
         return '"' .. number_as_json(key) .. '"'
     elseif type(key) ~= "string" then
@@ -123,7 +123,7 @@ local function key_as_json(key)
     return string_as_json(key)
 end
 
-local function encode(value, depth)
+local function encode(value: any, depth: number): string
     local kind = type(value)
     if kind == "string" then
         return string_as_json(value)
@@ -151,7 +151,7 @@ local function encode(value, depth)
     return "{" .. table.concat(parts, ",") .. "}"
 end
 
-function cjson.encode(...)
+function cjson.encode(...: any): string
     if select("#", ...) ~= 1 then
         shared.bad_argument(1, "encode", "expected 1 argument")
     end
@@ -171,13 +171,13 @@ local PUNCTUATION = {
 }
 local QUOTE, BACKSLASH, SPACE = byte('"\\ ', 1, 3)
 
-local function code_unit(text, at)
+local function code_unit(text: string, at: number): number?
     local digits = string.match(text, "^\\u(%x%x%x%x)", at)
     return digits and tonumber(digits, 16)
 end
 
 -- The character of a \u escape or a surrogate pair, and the length of that.
-local function unicode_escape(text, at)
+local function unicode_escape(text: string, at: number): (string?, number?)
     local high = code_unit(text, at)
     if high and (high < 0xD800 or high > 0xDFFF) then
         return utf8.char(high), 6
@@ -189,7 +189,7 @@ local function unicode_escape(text, at)
     return nil
 end
 
-local function string_token(text, start)
+local function string_token(text: string, start: number): (string, number, number?, string?)
     local at, pieces = start + 1, nil
     while true do
         local _, last = find(text, '^[^"\\%z]*', at)
@@ -215,7 +215,7 @@ local function string_token(text, start)
     end
 end
 
-local function word_token(text, start)
+local function word_token(text: string, start: number): (string, number, number?, any)
     local word = string.match(text, "^[%w.+-]*", start)
     local after = start + #word
     if word == "true" or word == "false" then
@@ -235,7 +235,7 @@ local function word_token(text, start)
     return if find(word, "^[%d-]") then "invalid number" else "invalid token", start
 end
 
-local function token(text, at)
+local function token(text: string, at: number): (string, number, number?, any)
     local first = byte(text, at)
     if first and first <= SPACE then
         at = select(2, find(text, "^[ \t\r\n]*", at)) + 1
@@ -251,12 +251,19 @@ local function token(text, at)
     return word_token(text, at)
 end
 
-local function unexpected(wanted, kind, start)
+local function unexpected(wanted: string, kind: string, start: number): never
     raise(`Expected {wanted} but found {kind} at character {start}`)
 end
 
 -- Takes the value's first token. Returns the value, and where the next token may start.
-local function decode(text, depth, kind, start, at, value)
+local function decode(
+    text: string,
+    depth: number,
+    kind: string,
+    start: number,
+    at: number?,
+    value: any
+): (any, number)
     if value ~= nil then
         return value, at
     elseif kind ~= "T_OBJ_BEGIN" and kind ~= "T_ARR_BEGIN" then
@@ -293,7 +300,7 @@ local function decode(text, depth, kind, start, at, value)
     end
 end
 
-function cjson.decode(...)
+function cjson.decode(...: any): any
     if select("#", ...) ~= 1 then
         shared.bad_argument(1, "decode", "expected 1 argument")
     end

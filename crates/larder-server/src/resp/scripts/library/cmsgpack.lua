@@ -9,11 +9,10 @@ shared.globals.cmsgpack = cmsgpack
 -- A deeper table is packed as nil, which is also what ends a cycle.
 local DEEPEST = 16
 
-local function packed_number(number)
+local function packed_number(number: number): string?
     if number % 1 ~= 0 or number >= 2 ^ 63 or number < -2 ^ 63 then
-        local single = pack(">f", number)
-        local is_exact = string.unpack(">f", single) == number
-        return if is_exact then "\xca" .. single else pack(">Bd", 0xcb, number)
+        local is_exact = string.unpack(">f", pack(">f", number)) == number
+        return if is_exact then pack(">Bf", 0xca, number) else pack(">Bd", 0xcb, number)
     elseif number >= -32 and number < 128 then
         return pack("b", number)
     end
@@ -28,7 +27,12 @@ local function packed_number(number)
 end
 
 -- A short length shares a byte with `short_tag`. The tag for 32 bits follows the one for 16.
-local function header(length, short_tag, short_limit, tag_16)
+local function header(
+    length: number,
+    short_tag: number,
+    short_limit: number,
+    tag_16: number
+): string
     if length < short_limit then
         return string.char(short_tag + length)
     elseif length < 2 ^ 16 then
@@ -37,7 +41,7 @@ local function header(length, short_tag, short_limit, tag_16)
     return pack(">BI4", tag_16 + 1, length)
 end
 
-local function write(parts, value, depth)
+local function write(parts: { string }, value: any, depth: number): ()
     local kind = type(value)
     if kind == "string" then
         local head = if #value >= 32 and #value < 256
@@ -48,9 +52,9 @@ local function write(parts, value, depth)
     elseif kind == "number" then
         table.insert(parts, packed_number(value))
     elseif kind == "boolean" then
-        table.insert(parts, if value then "\xc3" else "\xc2")
+        table.insert(parts, string.char(if value then 0xc3 else 0xc2))
     elseif kind ~= "table" or depth == DEEPEST then
-        table.insert(parts, "\xc0")
+        table.insert(parts, string.char(0xc0))
     else
         local count, last = 0, 0
         for key in next, value do
@@ -72,7 +76,7 @@ local function write(parts, value, depth)
     end
 end
 
-function cmsgpack.pack(...)
+function cmsgpack.pack(...: any): string
     local values, parts = table.pack(...), {}
     if values.n == 0 then
         shared.bad_argument(0, "pack", "MessagePack pack needs input.")
@@ -99,14 +103,14 @@ for power = 0, 3 do
     TAGS[0xcc + power], TAGS[0xd0 + power] = { `>I{2 ^ power}` }, { `>i{2 ^ power}` }
 end
 
-local function need(bytes, at, count)
+local function need(bytes: string, at: number, count: number): ()
     if at + count - 1 > #bytes then
         raise("Missing bytes in input.")
     end
 end
 
 -- Returns a value, and where the next starts.
-local function read(bytes, at)
+local function read(bytes: string, at: number): (any, number)
     need(bytes, at, 1)
     local tag, number, kind = string.byte(bytes, at), nil, nil
     at += 1
@@ -143,7 +147,7 @@ local function read(bytes, at)
 end
 
 -- Returns the offset of the next value, or -1 if there is none, and then up to `limit` values.
-local function read_some(name, bytes, limit, offset)
+local function read_some(name: string, bytes: any, limit: any, offset: any): (number, ...any)
     bytes = shared.string_argument(bytes, 1, name)
     limit = math.floor(shared.number_argument(limit, 2, name))
     offset = math.floor(shared.number_argument(offset or 0, 3, name))
@@ -160,14 +164,14 @@ local function read_some(name, bytes, limit, offset)
     return if at > #bytes then -1 else at - 1, unpack(values, 1, count)
 end
 
-function cmsgpack.unpack(bytes)
+function cmsgpack.unpack(bytes: any): ...any
     return select(2, read_some("unpack", bytes, math.huge))
 end
 
-function cmsgpack.unpack_one(bytes, offset)
+function cmsgpack.unpack_one(bytes: any, offset: any): (number, ...any)
     return read_some("unpack_one", bytes, 1, offset)
 end
 
-function cmsgpack.unpack_limit(bytes, limit, offset)
+function cmsgpack.unpack_limit(bytes: any, limit: any, offset: any): (number, ...any)
     return read_some("unpack_limit", bytes, limit, offset)
 end

@@ -20,11 +20,11 @@ shared.globals.redis = redis
 local major, minor, patch = string.match(shared.version, "(%d+)%.(%d+)%.(%d+)")
 redis.REDIS_VERSION_NUM = major * 2 ^ 16 + minor * 2 ^ 8 + patch
 
-local function refuse(why)
+local function refuse(why: string): never
     error({ err = "ERR " .. why })
 end
 
-function redis.call(...)
+function redis.call(...: any): any
     local reply, is_error = current.dispatch(current.is_resp3, ...)
     if is_error then
         error(reply)
@@ -32,15 +32,15 @@ function redis.call(...)
     return reply
 end
 
-function redis.pcall(...)
+function redis.pcall(...: any): any
     return (current.dispatch(current.is_resp3, ...))
 end
 
-local function is_one_string(...)
+local function is_one_string(...: any): boolean
     return select("#", ...) == 1 and type((...)) == "string"
 end
 
-function redis.status_reply(...)
+function redis.status_reply(...: any): { ok: string } | { err: string }
     if not is_one_string(...) then
         return { err = "ERR wrong number or type of arguments" }
     end
@@ -48,7 +48,7 @@ function redis.status_reply(...)
 end
 
 -- A single word is taken for a message that lacks its code.
-function redis.error_reply(...)
+function redis.error_reply(...: any): { err: string }
     if not is_one_string(...) then
         return { err = "ERR wrong number or type of arguments" }
     end
@@ -58,7 +58,7 @@ function redis.error_reply(...)
     return { err = `{code or "ERR"} {message}` }
 end
 
-function redis.sha1hex(...)
+function redis.sha1hex(...: any): string
     if select("#", ...) ~= 1 then
         refuse("wrong number of arguments")
     end
@@ -66,7 +66,7 @@ function redis.sha1hex(...)
     return shared.sha1(if type(text) == "string" then text else "")
 end
 
-function redis.log(...)
+function redis.log(...: any): ()
     local words = table.pack(...)
     local level = tonumber(words[1])
     if words.n < 2 then
@@ -86,7 +86,7 @@ function redis.log(...)
     shared.log(math.floor(level), table.concat(texts, " "))
 end
 
-function redis.setresp(...)
+function redis.setresp(...: any): ()
     if select("#", ...) ~= 1 then
         refuse("redis.setresp() requires one argument.")
     end
@@ -100,11 +100,11 @@ end
 -- Larder has no replicas, no debugger, and one user who may do anything. These give the answers
 -- that Redis gives in that case.
 
-function redis.replicate_commands()
+function redis.replicate_commands(): boolean
     return true
 end
 
-function redis.set_repl(...)
+function redis.set_repl(...: any): ()
     if select("#", ...) ~= 1 then
         refuse("redis.set_repl() requires two arguments.")
     end
@@ -114,13 +114,13 @@ function redis.set_repl(...)
     end
 end
 
-function redis.breakpoint()
+function redis.breakpoint(): boolean
     return false
 end
 
-function redis.debug() end
+function redis.debug(): () end
 
-function redis.acl_check_cmd(name)
+function redis.acl_check_cmd(name: any): boolean
     if not shared.is_command(shared.string_argument(name, 1, "acl_check_cmd")) then
         refuse("Invalid command passed to redis.acl_check_cmd()")
     end

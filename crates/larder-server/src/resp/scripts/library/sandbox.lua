@@ -10,13 +10,15 @@ for _, library in globals do
     end
 end
 
+-- The linter knows only the metatables of tables.
+-- selene: allow(incorrect_standard_library_use)
 local string_metatable = getmetatable("")
 string_metatable.__index = globals.string
 table.freeze(string_metatable)
 
 -- KEYS and ARGV are behind the globals, in a table that a script cannot get hold of.
 local inputs = setmetatable({}, {
-    __index = function(_, name)
+    __index = function(_: any, name: any): ()
         shared.raise(`Script attempted to access nonexistent global variable '{name}'`)
     end,
 })
@@ -27,7 +29,7 @@ metatable.__metatable = table.freeze({})
 local READ_ONLY = "attempt to modify a readonly table"
 local failed_line
 
-local function as_reply(failure)
+local function as_reply(failure: any): { err: string }
     failure, failed_line = checked(failure), script_line()
     if type(failure) == "table" then
         local text = rawget(failure, "err")
@@ -41,8 +43,16 @@ local function as_reply(failure)
     return { err = "ERR " .. text }
 end
 
+-- Runs a command. Returns its reply, and whether that is an error.
+type Dispatch = (is_resp3: boolean, ...any) -> (any, boolean)
+
 -- Returns the reply, whether the script chose RESP3, and the line at which it failed if it did.
-function shared.run(script, dispatch, keys, arguments)
+function shared.run(
+    script: () -> any,
+    dispatch: Dispatch,
+    keys: { string },
+    arguments: { string }
+): (any, boolean, number?)
     current.dispatch, current.is_resp3, current.seed, current.json = dispatch, false, nil, nil
     inputs.KEYS, inputs.ARGV, failed_line = keys, arguments, nil
     local succeeded, reply = xpcall(script, as_reply)

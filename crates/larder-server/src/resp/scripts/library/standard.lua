@@ -12,14 +12,17 @@ shared.current = current
 -- The most byte comparisons that one step of a search may cost.
 local LONGEST_STEP = 2 ^ 29
 
-local function pick(from, names, into)
+type Library = { [string]: any }
+type Function = (...any) -> ...any
+
+local function pick(from: Library, names: string, into: Library): Library
     for name in string.gmatch(names, "%S+") do
         into[name] = from[name]
     end
     return into
 end
 
-local function number_as_text(value)
+local function number_as_text(value: any): any
     if type(value) ~= "number" then
         return value
     elseif value % 1 == 0 and math.abs(value) < 1e14 then
@@ -29,7 +32,7 @@ local function number_as_text(value)
 end
 shared.number_as_text = number_as_text
 
-function shared.string_argument(value, position, name)
+function shared.string_argument(value: any, position: number, name: string): string
     value = number_as_text(value)
     if type(value) ~= "string" then
         bad_argument(position, name, `string expected, got {type(value)}`)
@@ -38,25 +41,30 @@ function shared.string_argument(value, position, name)
 end
 local string_argument = shared.string_argument
 
-pick(_G, "assert error gcinfo getmetatable ipairs next pairs rawequal rawget rawset", globals)
-pick(_G, "select setmetatable tonumber type unpack", globals)
+-- They are only read.
+-- selene: allow(global_usage)
+local base = _G
+pick(base, "assert error gcinfo getmetatable ipairs next pairs rawequal rawget rawset", globals)
+pick(base, "select setmetatable tonumber type unpack", globals)
 globals._G, globals._VERSION, globals.__concat_operand = globals, "Lua 5.1", number_as_text
 
-function globals.tostring(value)
+function globals.tostring(value: any): string
     return tostring(number_as_text(value))
 end
 
 -- The collector's settings would outlast the run, so they are ignored.
-function globals.collectgarbage(option)
+function globals.collectgarbage(option: any): number | boolean
     if option == "count" then
         return collectgarbage("count")
     elseif option == nil or option == "collect" or option == "step" then
+        -- mlua adds this option.
+        -- selene: allow(incorrect_standard_library_use, must_use)
         collectgarbage("collect")
     end
     return option == "step" or 0
 end
 
-function globals.loadstring(source)
+function globals.loadstring(source: any): (Function?, string?)
     local body, why = shared.compile(string_argument(source, 1, "loadstring"))
     if body then
         return body
@@ -64,7 +72,7 @@ function globals.loadstring(source)
     return nil, why
 end
 
-function globals.load(read)
+function globals.load(read: any): (Function?, string?)
     local pieces = {}
     repeat
         local piece = read() or ""
@@ -73,20 +81,20 @@ function globals.load(read)
     return globals.loadstring(table.concat(pieces))
 end
 
-local strings = pick(string, "byte char rep", {})
+local strings = pick(string, "char", {})
 globals.string = strings
 
-for name, native in pick(string, "len lower reverse sub upper", {}) do
-    strings[name] = function(text, ...)
+for name, native in pick(string, "byte len lower rep reverse sub upper", {}) do
+    strings[name] = function(text: any, ...: any): ...any
         return native(number_as_text(text), ...)
     end
 end
 
 -- Luau checks the time between the steps of a match, but one step can compare every byte of the
 -- text with every byte of a set.
-local function matching(name)
+local function matching(name: string): Function
     local native = string[name]
-    return function(text, pattern, ...)
+    return function(text: any, pattern: any, ...: any): ...any
         text, pattern = string_argument(text, 1, name), string_argument(pattern, 2, name)
         if #text * #pattern > LONGEST_STEP and string.find(pattern, "[", 1, true) then
             raise("pattern too complex for a string of this length")
@@ -94,13 +102,22 @@ local function matching(name)
         return native(text, pattern, ...)
     end
 end
-strings.match, strings.gsub = matching("match"), matching("gsub")
+strings.match = matching("match")
 strings.gmatch, strings.gfind = matching("gmatch"), matching("gmatch")
 
-local find_pattern = matching("find")
+local find_pattern, substitute = matching("find"), matching("gsub")
+
+function strings.gsub(text: any, pattern: any, with: any, most: any): (string, number)
+    local function replacement(...: any): any
+        return number_as_text(if type(with) == "table" then with[...] else with(...))
+    end
+    local is_computed = type(with) == "table" or type(with) == "function"
+    local converted = if is_computed then replacement else number_as_text(with)
+    return substitute(text, pattern, converted, most)
+end
 
 -- Luau's search for plain text takes quadratic time at worst, and never checks it.
-function strings.find(text, pattern, from, is_plain)
+function strings.find(text: any, pattern: any, from: any, is_plain: any): ...any
     text, pattern = string_argument(text, 1, "find"), string_argument(pattern, 2, "find")
     if #text * #pattern <= LONGEST_STEP then
         return string.find(text, pattern, from, is_plain)
@@ -119,7 +136,7 @@ function strings.find(text, pattern, from, is_plain)
     return nil
 end
 
-function strings.format(template, ...)
+function strings.format(template: any, ...: any): string
     template = string_argument(template, 1, "format")
     local values, position = table.pack(...), 0
     for conversion in string.gmatch(template, "%%[-+ #%d.]*(.?)") do
@@ -136,7 +153,7 @@ end
 local tables = pick(table, "foreach foreachi getn insert maxn remove", {})
 globals.table = tables
 
-function tables.concat(list, separator, first, last)
+function tables.concat(list: any, separator: any, first: any, last: any): string
     if type(list) ~= "table" then
         bad_argument(1, "concat", `table expected, got {type(list)}`)
     end
@@ -152,12 +169,12 @@ function tables.concat(list, separator, first, last)
     return table.concat(texts, number_as_text(separator))
 end
 
-local function less(a, b)
+local function less(a: any, b: any): boolean
     return a < b
 end
 
 -- The time is checked only when the order is a function.
-function tables.sort(list, order)
+function tables.sort(list: any, order: any): ()
     table.sort(list, order or less)
 end
 
@@ -169,7 +186,7 @@ maths.mod = math.fmod
 -- multiplied in halves, whose products a double holds exactly.
 local HALF = 2 ^ 24
 
-local function lrand48()
+local function lrand48(): number
     local seed = current.seed or math.floor(math.random() * HALF * HALF)
     local high, low = seed // HALF, seed % HALF
     local sum = low * 0xECE66D + 11
@@ -178,15 +195,15 @@ local function lrand48()
     return seed // 2 ^ 17
 end
 
-local function integer_argument(value, position, name)
+local function integer_argument(value: any, position: number, name: string): number
     return (math.modf(number_argument(value, position, name)))
 end
 
-function maths.randomseed(seed)
+function maths.randomseed(seed: any): ()
     current.seed = integer_argument(seed, 1, "randomseed") % 2 ^ 32 * 2 ^ 16 + 0x330E
 end
 
-function maths.random(...)
+function maths.random(...: any): number
     local count, fraction = select("#", ...), lrand48() % (2 ^ 31 - 1) / (2 ^ 31 - 1)
     if count == 0 then
         return fraction

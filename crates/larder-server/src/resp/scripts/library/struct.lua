@@ -10,9 +10,17 @@ local SIZES = { b = 1, B = 1, h = 2, H = 2, l = 8, L = 8, T = 8, f = 4, d = 8, x
 local DEFAULT_SIZES = { i = 4, I = 4, c = 1 }
 local SIGNED = { b = true, h = true, l = true, i = true }
 
+type Visit = (
+    letter: string,
+    size: number,
+    order: string,
+    offset: number,
+    padding: number
+) -> number
+
 -- Calls `visit` with each field's letter, size and byte order, the offset so far, and the padding
 -- that the field needs. `visit` returns the offset after the field. Returns the final offset.
-local function each_field(name, format, offset, visit)
+local function each_field(name: string, format: any, offset: number, visit: Visit): number
     local order, alignment = "<", 1
     for letter, digits in string.gmatch(shared.string_argument(format, 1, name), "([^ ])(%d*)") do
         local default = DEFAULT_SIZES[letter]
@@ -34,7 +42,7 @@ local function each_field(name, format, offset, visit)
 end
 
 -- It wraps a number that does not fit.
-local function packed_integer(number, size, order)
+local function packed_integer(number: number, size: number, order: string): string
     local bytes = table.create(size)
     number = if number - number == 0 then math.modf(number) else 0
     for at = 1, size do
@@ -44,7 +52,7 @@ local function packed_integer(number, size, order)
     return string.char(unpack(bytes, 1, size))
 end
 
-local function unpacked_integer(bytes, is_signed, order)
+local function unpacked_integer(bytes: string, is_signed: boolean?, order: string): number
     bytes = if order == "<" then string.reverse(bytes) else bytes
     local number = if is_signed and (string.byte(bytes) or 0) >= 128 then -1 else 0
     for at = 1, #bytes do
@@ -53,7 +61,7 @@ local function unpacked_integer(bytes, is_signed, order)
     return number
 end
 
-function struct.pack(format, ...)
+function struct.pack(format: any, ...: any): string
     local values, used, parts = { ... }, 0, {}
     each_field("pack", format, 0, function(letter, size, order, offset, padding)
         local bytes = "\0"
@@ -77,14 +85,14 @@ function struct.pack(format, ...)
     return table.concat(parts)
 end
 
-function struct.unpack(format, data, start)
+function struct.unpack(format: any, data: any, start: any): ...any
     data = shared.string_argument(data, 2, "unpack")
     start = math.floor(shared.number_argument(start or 1, 3, "unpack"))
     if not (start >= 1) then
         bad_argument(3, "unpack", "offset must be 1 or greater")
     end
     local values = {}
-    local function read(letter, size, order, offset, padding)
+    local read: Visit = function(letter, size, order, offset, padding)
         offset += padding
         if letter == "c" and size == 0 then
             size = tonumber(table.remove(values) or "")
@@ -111,7 +119,7 @@ function struct.unpack(format, data, start)
     return unpack(values)
 end
 
-function struct.size(format)
+function struct.size(format: any): number
     return each_field("size", format, 0, function(letter, size, _, offset, padding)
         if letter == "s" then
             bad_argument(1, "size", "option 's' has no fixed size")
