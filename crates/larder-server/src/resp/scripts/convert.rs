@@ -5,8 +5,12 @@ use mlua::{Lua, LuaString, Table, Value};
 
 use super::watchdog::{Stop, Watchdog};
 use crate::resp::call::{Outcome, fail};
+use crate::resp::float::Digits;
 use crate::resp::output::Output;
 use crate::service::scripts::Scripts;
+
+/// An error's text is copied several times on its way out, and no budget counts the copies.
+const LONGEST_ERROR: usize = 64 << 10;
 
 /// The names of those fields, made once.
 pub struct Fields {
@@ -30,21 +34,6 @@ impl Fields {
             map: lua.create_string("map")?,
             set: lua.create_string("set")?,
         })
-    }
-}
-
-/// C's `%.17g`, which is how Redis writes a script's numbers.
-pub fn digits(number: f64) -> String {
-    if number.is_nan() {
-        return if number.is_sign_negative() { "-nan" } else { "nan" }.into();
-    }
-    let scientific = format!("{number:.16e}");
-    let Some((mantissa, exponent)) = scientific.split_once('e') else { return scientific };
-    let trimmed = |text: &str| text.trim_end_matches('0').trim_end_matches('.').to_owned();
-    match exponent.parse::<i32>().unwrap_or(0) {
-        16 => format!("{number:.0}"),
-        exponent @ -4..16 => trimmed(&format!("{number:.*}", (16 - exponent) as usize)),
-        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
     }
 }
 
@@ -113,7 +102,9 @@ impl Writer<'_> {
         if let Value::Table(table) = value
             && let Value::String(text) = table.raw_get(&self.fields.err)?
         {
-            return Ok(fail(text.to_string_lossy()));
+            let text = text.as_bytes();
+            let start = String::from_utf8_lossy(&text[..text.len().min(LONGEST_ERROR)]);
+            return Ok(fail(start.into_owned()));
         }
         self.value(value, 0).map(Ok)
     }
@@ -182,7 +173,7 @@ impl Writer<'_> {
         } else if let Value::String(text) = field(&fields.ok)? {
             self.line(b'+', &text.as_bytes());
         } else if let Some(number) = number(field(&fields.double)?) {
-            self.line_or_bulk(b',', digits(number).as_bytes());
+            self.line_or_bulk(b',', Digits::of(number).as_ref());
         } else if let Value::String(text) = field(&fields.big_number)? {
             self.line_or_bulk(b'(', &text.as_bytes());
         } else if let Value::Table(parts) = field(&fields.verbatim_string)?
