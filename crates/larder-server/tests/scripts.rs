@@ -241,6 +241,22 @@ fn a_script_whose_undo_log_outgrows_the_limit_goes_on_without_it() {
 }
 
 #[test]
+fn many_edits_of_a_collection_do_not_outgrow_the_undo_log() {
+    let server = Server::start("--max-script-memory 1MiB --max-script-reply-depth 1");
+    let (mut client, keys) = (server.redis(), format!("1 {}", "k".repeat(5000)));
+    let fill = "for n = 1, 1024 do redis.call('zadd', KEYS[1], n, n) end";
+    assert_eq!(eval(&mut client, fill, &keys), "$-1");
+    for edit in ["'zadd', KEYS[1], 0, 'doubles the table'", "'zremrangebyscore', KEYS[1], 0, 900"] {
+        let reply = eval(&mut client, &format!("redis.call({edit}) return {{{{}}}}"), &keys);
+        assert!(reply.contains(UNDONE), "{edit}: {reply}");
+        assert_eq!(
+            eval(&mut client, "return redis.call('zcount', KEYS[1], 0, 999)", &keys),
+            ":999"
+        );
+    }
+}
+
+#[test]
 fn inside_exec_a_limit_undoes_only_the_script_and_its_select_ends_with_it() {
     let server = Server::start("--script-timeout 1s");
     let mut client = server.redis();

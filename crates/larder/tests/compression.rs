@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 
+use common::hashers::Fnv;
 use common::records::record;
 use common::{MIB, SECOND, assert_accounted_for, eventually, fill, key, seeded, threads};
 use larder::{Builder, Cache, Cause, Expiry, ManualClock};
@@ -189,8 +190,14 @@ fn a_snapshot_of_a_full_cache_loads_nearly_whole_and_is_of_version_1() {
     (0..3).for_each(|style| write(&cache, style * 1_000_000..style * 1_000_000 + 70_000));
     assert!(cache.stats().evictions > 0);
     assert_eq!(cache.save(&mut snapshot).unwrap().version, 1);
-    let loaded = compressing().build().unwrap().load(&snapshot[..]).unwrap();
-    assert!(loaded.entries as usize >= cache.len() / 20 * 19, "{loaded:?} of {}", cache.len());
+    let restarted = compressing().hasher(Fnv::<{ !1 }>::default()).build().unwrap();
+    let loaded = restarted.load(&snapshot[..]).unwrap();
+    assert!(
+        loaded.entries as usize >= cache.len() / 20 * 19,
+        "{:?} {:?}",
+        cache.stats(),
+        restarted.stats()
+    );
 }
 
 #[test]

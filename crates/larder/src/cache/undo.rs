@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Transaction;
+use crate::cache::entry::Entry;
 use crate::cache::view::EntryView;
 use crate::error::Error;
 use crate::hash::Key;
@@ -14,6 +15,8 @@ pub(super) enum Inverse {
     Remove,
     Put { kind: u8, deadline: Moment },
     Patch { offset: usize },
+    // A patch of the whole value, which makes the patches that follow it needless.
+    Rewrite,
     Resize { len: usize },
     Retime { deadline: Moment },
 }
@@ -30,6 +33,8 @@ struct Change {
 pub(super) struct UndoLog {
     bytes: Vec<u8>,
     changes: Vec<Change>,
+    /// The size of the latest run of patches to one key.
+    run_len: usize,
     /// The size of something that could not be logged.
     lost: Option<usize>,
 }
@@ -37,20 +42,39 @@ pub(super) struct UndoLog {
 impl UndoLog {
     pub(super) fn note(&mut self, key: Key<'_>, inverse: Inverse, saved: &[u8]) {
         // Once a whole entry has been saved, later changes to it need nothing.
-        let is_covered = self.changes.last().is_some_and(|last| {
-            matches!(last.inverse, Inverse::Remove | Inverse::Put { .. })
-                && (last.namespace, &self.bytes[last.key.clone()]) == (key.namespace, key.bytes)
-        });
+        let last = self.last_for(key);
+        let is_patch = matches!(inverse, Inverse::Patch { .. });
+        let is_covered = matches!(last, Some(Inverse::Remove | Inverse::Put { .. }))
+            || is_patch && matches!(last, Some(Inverse::Rewrite));
         let (start, len) = (self.bytes.len(), key.bytes.len() + saved.len());
         if is_covered {
             return;
         } else if self.bytes.try_reserve(len).and(self.changes.try_reserve(1)).is_err() {
             return self.give_up(len);
         }
+        let run_len = if matches!(last, Some(Inverse::Patch { .. })) { self.run_len } else { 0 };
+        self.run_len = if is_patch { run_len + len + size_of::<Change>() } else { 0 };
         self.bytes.extend_from_slice(key.bytes);
         self.bytes.extend_from_slice(saved);
         let (namespace, key) = (key.namespace, start..start + key.bytes.len());
         self.changes.push(Change { namespace, key, saved_len: saved.len(), inverse });
+    }
+
+    /// The latest change, if it is to this key.
+    fn last_for(&self, key: Key<'_>) -> Option<Inverse> {
+        let last = self.changes.last()?;
+        let is_same = (last.namespace, &self.bytes[last.key.clone()]) == (key.namespace, key.bytes);
+        is_same.then_some(last.inverse)
+    }
+
+    /// Comes before a write to part of `value`. Each patch holds the key, so many small ones could
+    /// take any multiple of the value's size. Once they pass it, the whole value is saved instead.
+    pub(super) fn note_edit(&mut self, key: Key<'_>, value: &[u8], part: Range<usize>) {
+        if self.run_len > value.len() && self.last_for(key).is_some() {
+            self.note(key, Inverse::Rewrite, value);
+        } else {
+            self.note_patch(key, part.start, &value[part]);
+        }
     }
 
     pub(super) fn note_whole(&mut self, key: Key<'_>, old: Option<EntryView<'_>>) {
@@ -68,11 +92,15 @@ impl UndoLog {
     }
 }
 
+fn patch(entry: &mut Entry<'_>, offset: usize, saved: &[u8]) -> Result<bool, Error> {
+    Ok(entry.edit()?.map(|mut value| value.write(offset, saved)).is_some())
+}
+
 /// # Undoing
 impl Transaction<'_> {
     /// From now on, logs what each write destroys, so that [`undo`](Self::undo) can put it back. The
     /// log is outside the memory limit. It holds the whole of a value that is replaced or removed,
-    /// and only the changed bytes of one that is [edited](crate::Entry::edit).
+    /// and the changed bytes of one that is [edited](crate::Entry::edit), until they outgrow it.
     ///
     /// ```
     /// # use larder::Expiry;
@@ -113,9 +141,8 @@ impl Transaction<'_> {
             let undone = match change.inverse {
                 Inverse::Remove => Ok(entry.remove()),
                 Inverse::Put { kind, deadline } => entry.put(saved, kind, deadline).map(|()| true),
-                Inverse::Patch { offset } => entry
-                    .edit()
-                    .map(|value| value.map(|mut value| value.write(offset, saved)).is_some()),
+                Inverse::Patch { offset } => patch(&mut entry, offset, saved),
+                Inverse::Rewrite => patch(&mut entry, 0, saved),
                 Inverse::Resize { len } => entry.resize(len),
                 Inverse::Retime { deadline } => entry.retime(deadline),
             };

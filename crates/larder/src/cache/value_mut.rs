@@ -42,9 +42,10 @@ impl ValueMut<'_> {
     /// Checks the bytes that are about to change, and returns where they start in the entry.
     #[inline]
     fn prepare(&mut self, offset: usize, len: usize) -> usize {
-        let old = &self.shard.entry(self.found)[self.range.clone()][offset..][..len];
+        let value = &self.shard.entry(self.found)[self.range.clone()];
+        assert!(len <= value[offset..].len(), "the write ends after the value");
         if let Some(undo) = &mut self.undo {
-            undo.note_patch(self.key, offset, old);
+            undo.note_edit(self.key, value, offset..offset + len);
         }
         self.range.start + offset
     }

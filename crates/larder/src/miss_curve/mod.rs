@@ -110,7 +110,7 @@ fn ticks(moment: Moment) -> u32 {
 }
 
 fn footprint(header: Header) -> Footprint {
-    let deadline = ticks(header.deadline).saturating_add(1);
+    let deadline = ticks(header.deadline);
     Footprint { size: (header.size() + INDEX_BYTES) as u32, deadline }
 }
 
@@ -149,9 +149,7 @@ impl Engine {
                 Event::Recode(header) => {
                     simulation.change(key, Some(footprint(header).size), None, now)
                 }
-                Event::Touch(end) => {
-                    simulation.change(key, None, Some(ticks(end).saturating_add(1)), now)
-                }
+                Event::Touch(end) => simulation.change(key, None, Some(ticks(end)), now),
                 Event::Remove => simulation.remove(key),
             }
             let changes = estimator.changes.load(Relaxed) + 1;
