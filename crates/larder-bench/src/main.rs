@@ -6,6 +6,7 @@ mod client;
 mod comparison;
 mod compression;
 mod constant;
+mod curve;
 mod filled;
 mod full;
 mod keys;
@@ -49,6 +50,8 @@ enum Command {
     Scale(scale::Options),
     /// Miss ratios on a folder of traces
     Misses(misses::Options),
+    /// The miss curve's error on a folder of traces
+    Curve(curve::Options),
     /// Latency and backend calls of get-or-load, with a slow backend that fails for a while
     Loading(loading::Options),
     /// What compression saves and costs, on a folder of records
@@ -70,6 +73,7 @@ fn main() -> anyhow::Result<()> {
         Command::Pauses(options) => pauses::run(&options),
         Command::Scale(options) => scale::run(&options),
         Command::Misses(options) => misses::run(&options),
+        Command::Curve(options) => curve::run(&options),
         Command::Loading(options) => loading::run(&options),
         Command::Compression(options) => compression::run(&options),
         Command::Load(options) => load::run(&options),
