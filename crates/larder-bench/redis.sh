@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures Larder beside Redis-compatible servers, each on core 0 with the client on core 1.
-# Usage: redis.sh speed|snapshots SERVER...    where SERVER is a path to larder or redis-server
+# Usage: redis.sh speed|collections|snapshots SERVER...    where SERVER is a path to larder or redis-server
 # The servers take turns for ROUNDS rounds, and each figure is the median.
 set -euo pipefail
 mode=$1
@@ -51,6 +51,23 @@ speed() {
     echo "| ${1##*/} |$row $(($(awk '/VmRSS/ {print $2}' "/proc/$pid/status") * 1024 / $(cli dbsize))) |"
 }
 
+collections() {
+    local members command row='' script count=1500000
+    script=$(cli script load "return redis.call('incrby', KEYS[1], ARGV[1])")
+    for members in 10 100000; do
+        for command in "hset h __rand_int__ value" "hget h __rand_int__" "sadd s __rand_int__" \
+            "zadd z __rand_int__ __rand_int__" "evalsha $script 1 __rand_int__ 1"; do
+            # shellcheck disable=SC2206 # The command is several words.
+            local client=(redis-benchmark -p "$port" -r "$members" -P 32 -n "$count" $command)
+            row+=" $((count / 10 / $(ticks_during "${client[@]}"))) |"
+        done
+        # A command that failed would be fast.
+        (($(cli hlen h) + $(cli scard s) + $(cli zcard z) + $(cli dbsize) > members * 39 / 10))
+        cli flushall >/dev/null
+    done
+    echo "| ${1##*/} |$row"
+}
+
 snapshots() {
     local began saved
     # Ten million keys of 16 bytes, with 100 random bytes each.
@@ -70,6 +87,7 @@ for n in range(10_000_000):
 
 case $mode in
 speed) heading="| thousands a second of server time | SET, depth 32 | GET, depth 32 | SET | GET | bytes a key |" ;;
+collections) heading="| members | HSET, 10 | HGET | SADD | ZADD | EVALSHA | HSET, 100,000 | HGET | SADD | ZADD | EVALSHA |" ;;
 snapshots) heading="| | save, ms | start and load, ms | keys |" ;;
 *) exit 2 ;;
 esac
@@ -77,7 +95,11 @@ rounds=${ROUNDS:-3}
 for ((round = 0; round < rounds; round++)); do
     for server; do
         start "$server"
-        if [[ $mode == speed ]]; then speed "$server"; else snapshots "$server"; fi >>"$work/rows"
+        case $mode in
+        speed) speed "$server" ;;
+        collections) collections "$server" ;;
+        snapshots) snapshots "$server" ;;
+        esac >>"$work/rows"
         tail -n 1 "$work/rows" >&2
         stop
         rm -f "$work/cache" "$work/dump.rdb"

@@ -1,5 +1,5 @@
 //! A long run of everything at once against a server of its own: both protocols, mixed sizes and
-//! times to live, resizes, snapshots and dropped connections.
+//! times to live, collections, scripts, compression, resizes, snapshots and dropped connections.
 
 mod worker;
 

@@ -10,6 +10,13 @@ use crate::report::Table;
 use crate::server::Ports;
 
 const KEYS: usize = 20_000;
+/// Over all of one worker's collections.
+const MEMBERS: usize = 10_000;
+/// The second does not declare its key, so it locks the whole cache.
+const SCRIPTS: [(&str, &str); 2] = [
+    ("return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))", "1"),
+    ("return redis.call(unpack(ARGV))", "0"),
+];
 
 #[derive(Default)]
 pub struct Tally {
@@ -49,10 +56,14 @@ pub struct Worker {
     redis: Client,
     rng: fastrand::Rng,
     written: Vec<Option<Written>>,
+    /// The value or score of each member.
+    members: Vec<Option<u32>>,
+    started: Instant,
     tally: Tally,
 }
 
-/// Mostly under a kibibyte, and now and then up to two mebibytes.
+/// Mostly under a kibibyte, and now and then up to two mebibytes. Half are random bytes, and half are
+/// words from a vocabulary that the seed's top bits choose.
 fn value_of(seed: u64) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let longest = match rng.u32(..1000) {
@@ -62,6 +73,12 @@ fn value_of(seed: u64) -> Vec<u8> {
     };
     let mut value = vec![0; rng.usize(..longest)];
     rng.fill(&mut value);
+    if rng.bool() {
+        for word in value.chunks_mut(8) {
+            let mut letters = fastrand::Rng::with_seed(seed >> 48 << 8 | u64::from(word[0]));
+            word.fill_with(|| letters.lowercase() as u8);
+        }
+    }
     value
 }
 
@@ -74,6 +91,8 @@ impl Worker {
             redis: Client::connect(ports.redis).await?,
             rng: fastrand::Rng::with_seed(number.into()),
             written: vec![None; KEYS],
+            members: vec![None; MEMBERS],
+            started: Instant::now(),
             tally: Tally::default(),
         })
     }
@@ -87,7 +106,8 @@ impl Worker {
             match self.rng.u32(..200) {
                 0 => self.hang_up(&key).await?,
                 1..10 => self.remove(id, &key).await?,
-                10..80 => self.write(id, &key).await?,
+                10..70 => self.write(id, &key).await?,
+                70..100 => self.use_collection(id % MEMBERS).await?,
                 _ => _ = self.read(id, &key).await?,
             }
         }
@@ -95,7 +115,9 @@ impl Worker {
     }
 
     async fn write(&mut self, id: usize, key: &str) -> Result<()> {
-        let (seed, start) = (self.rng.u64(..), Instant::now());
+        // The vocabulary changes every ten seconds, and the dictionary with it.
+        let seed = (self.started.elapsed().as_secs() / 10) << 48 | self.rng.u64(..1 << 48);
+        let start = Instant::now();
         let value = value_of(seed);
         let ttl = [None, Some(self.rng.u64(1..100)), Some(self.rng.u64(100..60_000))];
         let ttl = ttl[self.rng.usize(..ttl.len())];
@@ -144,6 +166,37 @@ impl Worker {
         ensure!(gone_by.is_none_or(|gone| asked < gone), "{key} outlived its deadline");
         self.tally.hits += 1;
         Ok(true)
+    }
+
+    /// Writes, removes or checks one member of a hash or a sorted set, directly or from a script.
+    async fn use_collection(&mut self, id: usize) -> Result<()> {
+        let (key, member) = (format!("{}:collection:{}", self.number, id % 4), id.to_string());
+        let (action, number) = (self.rng.usize(..5), self.rng.u32(..));
+        let (text, is_hash) = (number.to_string(), id.is_multiple_of(2));
+        let mut words = match (action, is_hash) {
+            (0 | 1, true) => vec!["HSET", &key, &member, &text],
+            (0 | 1, false) => vec!["ZADD", &key, &text, &member],
+            (2, _) => vec![if is_hash { "HDEL" } else { "ZREM" }, &key, &member],
+            _ => vec![if is_hash { "HGET" } else { "ZSCORE" }, &key, &member],
+        };
+        if let Some(&(script, keys)) = SCRIPTS.get(self.rng.usize(..4)) {
+            if keys == "1" {
+                words.swap(0, 1);
+            }
+            words.splice(..0, ["EVAL", script, keys]);
+        }
+        let words: Vec<_> = words.into_iter().map(str::as_bytes).collect();
+        let (reply, known) = (self.redis.redis(&words).await?, &mut self.members[id]);
+        match (action, reply) {
+            (0 | 1, _) => (*known, self.tally.writes) = (Some(number), self.tally.writes + 1),
+            (2, _) | (_, None) => *known = None,
+            (_, Some(found)) => {
+                let is_right = known.is_some_and(|known| known.to_string().as_bytes() == found);
+                ensure!(is_right, "member {member} of {key} is wrong, or came back");
+                self.tally.hits += 1;
+            }
+        }
+        Ok(())
     }
 
     async fn remove(&mut self, id: usize, key: &str) -> Result<()> {
