@@ -110,3 +110,22 @@ fn deadlines_and_new_readers_keep_a_full_cache_within_its_limit() {
     });
     assert!(cache.stats().used_bytes <= MIB && cache.stats().misses == 200);
 }
+
+#[test]
+fn short_segments_that_cannot_be_merged_do_not_keep_a_write_compacting() {
+    with_watchdog(|| {
+        for seed in 0..12 {
+            let (clock, mut rng) = (ManualClock::new(), fastrand::Rng::with_seed(seed));
+            let cache = seeded().clock(clock.clone()).shards(64).build().unwrap().namespace(255);
+            cache.set_max_memory(MIB).unwrap();
+            for _ in 0..12_000 {
+                let key = rng.u32(..3000).to_string().repeat(60);
+                clock.advance(SECOND * u32::from(rng.u8(..150) == 0));
+                let kinds = [(key.len() * rng.usize(1..9), 1000), (key.len() + 4, 100), (12, 5)];
+                let (len, seconds) = kinds[rng.usize(..3)];
+                cache.set_with_ttl(&key, vec![0; len], seconds * SECOND).unwrap();
+            }
+            assert!(cache.stats().evictions > 0 && cache.stats().used_bytes <= MIB);
+        }
+    });
+}

@@ -275,8 +275,9 @@ impl Model {
                 self.trained += usize::from(self.cache.stats().compression.dictionaries > before);
             }
             744..748 if self.resizes => {
-                let most = if self.values.compresses { 40 << 20 } else { 3 << 20 };
-                let limit = self.rng.bool().then(|| self.rng.usize(1 << 20..most));
+                let [least, most] =
+                    (if self.values.compresses { [4, 40] } else { [1, 3] }).map(|mib| mib << 20);
+                let limit = self.rng.bool().then(|| self.rng.usize(least..most));
                 self.cache.set_max_memory(limit).unwrap();
             }
             748 => {

@@ -18,6 +18,9 @@ use crate::time::Moment;
 /// compacts what they have left. A large write spends more, in proportion.
 const PATIENCE: usize = 32 << 10;
 
+/// How many segments a writer compacts in a row with nothing freed.
+const FUTILE_COMPACTIONS: usize = 32;
+
 /// Which live entries a search may evict.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Evictable {
@@ -63,6 +66,8 @@ pub(crate) struct Search<'a> {
     /// stays there, or it might have to pass such a run in every shard before it could evict.
     passing: Option<usize>,
     pub(super) round: Option<Round>,
+    /// What `freed` was when compacting last raised it, and the segments begun since.
+    compacted: (usize, usize),
 }
 
 /// What searches share. None of it is written in steady eviction.
@@ -96,6 +101,7 @@ impl<'a> Search<'a> {
             must_free: false,
             passing: None,
             round: None,
+            compacted: (0, 0),
         }
     }
 
@@ -129,9 +135,8 @@ impl Engine {
             victim.or_else(|| victim::choose(ledger, &self.env, search.home, only, random));
         let (mut progress, mut queue) = (Progress::Exhausted, Queue::Small);
         if let Some(Victim::Dirty(number)) = victim {
-            progress = self.step_in(number, held, search, |shard, search| {
-                shard.compact(&self.env, self.cutoff(shard, search), Thoroughness::Usual)
-            });
+            progress =
+                self.step_in(number, held, search, |shard, search| self.compact(shard, search));
         } else if let Some(Victim::Oldest(number, chosen)) = victim {
             let evicted = search.work.evicted;
             (progress, queue) = (self.evict_in(number, chosen, held, search), chosen);
@@ -222,12 +227,25 @@ impl Engine {
         progress
     }
 
+    /// Short segments seem worth compacting even when there is no room to merge them. They then only
+    /// take turns at being the tail, so a search that frees nothing this way gives it up.
+    fn compact(&self, shard: &mut Shard, search: &mut Search<'_>) -> Option<Work> {
+        if !shard.is_cleaning() {
+            let (freed, begun) = search.compacted;
+            search.compacted = (search.freed, if search.freed > freed { 1 } else { begun + 1 });
+            if search.compacted.1 > FUTILE_COMPACTIONS {
+                return None;
+            }
+        }
+        shard.compact(&self.env, self.cutoff(shard, search), Thoroughness::Usual)
+    }
+
     /// Goes on with a shard that is due, or finds that it no longer is.
-    fn expire(&self, number: usize, shard: &mut Shard, search: &Search<'_>) -> Option<Work> {
+    fn expire(&self, number: usize, shard: &mut Shard, search: &mut Search<'_>) -> Option<Work> {
         let now = self.cutoff(shard, search);
         // Entries that expire here and there leave only gaps, which must be closed to give room.
         let compacts = shard.is_compacting() || search.is_impatient() && shard.has_gaps();
-        let work = compacts.then(|| shard.compact(&self.env, now, Thoroughness::Usual)).flatten();
+        let work = compacts.then(|| self.compact(shard, search)).flatten();
         work.or_else(|| shard.expire(&self.env, now, Urgency::Room)).or_else(|| {
             self.publish(number, shard, Precision::Exact);
             Some(Work::STEP)
