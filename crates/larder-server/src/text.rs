@@ -48,3 +48,21 @@ pub fn one_line(text: &str) -> String {
         |c: char| if c.is_control() { c.escape_debug().collect() } else { String::from(c) };
     text.chars().map(escape).collect()
 }
+
+/// The most bytes of a name that [`name`] shows.
+pub const LONGEST_NAME: usize = 128;
+
+/// A key or a client's name, for people to read. A long one is cut short. Bytes that are not UTF-8
+/// are escaped, and so are characters that are invisible or reorder the text around them.
+pub fn name(bytes: &[u8]) -> String {
+    let mut shown = String::new();
+    for chunk in bytes[..bytes.len().min(LONGEST_NAME)].utf8_chunks() {
+        let escaped = chunk.valid().escape_debug().to_string();
+        shown += &escaped.replace("\\\"", "\"").replace("\\'", "'");
+        shown += &chunk.invalid().escape_ascii().to_string();
+    }
+    if bytes.len() > LONGEST_NAME {
+        shown.push('…');
+    }
+    shown
+}

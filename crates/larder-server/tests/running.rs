@@ -113,11 +113,14 @@ fn probes_answer_while_a_snapshot_loads_and_requests_for_data_wait() {
         let (mut read, mut client) = (server.begin("GET /api/v1/cache/999999", ""), server.redis());
         client.send("DBSIZE\r\n");
         assert_eq!(server.status("GET /livez", ""), 200);
+        assert_eq!(server.status("GET /", ""), 200);
+        let status = server.ask("GET /api/v1/status", "");
         let (is_ready, health) = (ping(&server), server.ask("GET /healthz", ""));
         assert_eq!((receive(&mut read).text(), &*client.reply()), ("v", ":1000000"));
         assert!(ping(&server));
         health.status != 200
             && health.expect_error(503, "loading").contains("snapshot")
+            && status.expect_error(503, "loading").contains("snapshot")
             && !is_ready
     });
 }

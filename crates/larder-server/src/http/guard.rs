@@ -78,6 +78,25 @@ pub fn check_origin(head: &Parts) -> Result<(), Problem> {
     }
 }
 
+/// For a route that lists keys, which no other site's page may read. Without a password, such a
+/// page could, by pointing its own name at this machine.
+pub fn check_viewer(head: &Parts, password: Option<&Password>) -> Result<(), Problem> {
+    if let Some(password) = password {
+        // Asking with no password is how the status page learns that it needs one.
+        return check_password(head, password).map_err(|mut problem| {
+            problem.cause.take_if(|cause| *cause == Cause::NoPassword);
+            problem
+        });
+    }
+    if head.headers.get(header::HOST).is_some_and(|host| host.to_str().is_ok_and(is_unspoofable)) {
+        return Ok(());
+    }
+    let message = "this server has no password, so it shows its status only at localhost or an IP \
+                   address; use one of those, or set a password";
+    Err(Problem::new(StatusCode::FORBIDDEN, "untrusted_host", message)
+        .caused_by(Cause::CrossOrigin))
+}
+
 fn is_unspoofable(authority: &str) -> bool {
     authority.parse::<Authority>().is_ok_and(|authority| {
         let host = authority.host().trim_matches(['[', ']']);

@@ -1,6 +1,7 @@
 //! The page that Prometheus scrapes. It is made afresh from the server's and the cache's counts.
 
-use hyper::{Method, StatusCode};
+use hyper::StatusCode;
+use hyper::http::request::Parts;
 use prometheus::proto::{
     self, Bucket, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
@@ -13,7 +14,12 @@ use crate::stats::{
     Protocol, Stats,
 };
 
-pub fn count_request(stats: &Stats, method: &Method, status: StatusCode, nanos: u64) {
+pub fn count_request(stats: &Stats, head: &Parts, status: StatusCode, nanos: u64) {
+    let (method, path) = (&head.method, head.uri.path());
+    // An open status page would otherwise be most of a quiet server's traffic.
+    if matches!(path, "/api/v1/status" | "/api/v1/miss-curve") && status == StatusCode::OK {
+        return;
+    }
     let method =
         HTTP_METHODS.iter().position(|known| method == known).unwrap_or(HTTP_METHODS.len() - 1);
     let status =
@@ -23,6 +29,10 @@ pub fn count_request(stats: &Stats, method: &Method, status: StatusCode, nanos: 
     counters.add(Counter::HttpRequests { method, status }, 1);
     counters.add(Counter::HttpLatency(bucket), 1);
     counters.add(Counter::HttpNanos, nanos);
+    if path.starts_with("/api/v1/cache") || path.starts_with("/cache") {
+        counters.add(Counter::HttpKeyRequests, 1);
+        counters.add(Counter::HttpKeyNanos, nanos);
+    }
 }
 
 #[derive(Default)]

@@ -7,6 +7,7 @@ mod conditions;
 mod guard;
 mod json;
 mod metrics;
+mod page;
 mod reply;
 mod routes;
 mod timed;
@@ -124,7 +125,7 @@ async fn answer(caller: &Caller<'_>, request: Request<Incoming>) -> Result<Reply
         reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     let nanos = stats.clock.delta_as_nanos(start, stats.clock.raw());
-    metrics::count_request(stats, &head.method, reply.status(), nanos);
+    metrics::count_request(stats, &head, reply.status(), nanos);
     tracing::trace!("{} {:?} {}", head.method, head.uri.path(), reply.status().as_u16());
     Ok(reply)
 }

@@ -9,7 +9,7 @@ use super::body::Body;
 use super::conditions::Conditions;
 use super::reply::{self, JSON, Problem, Reply};
 use super::values::{self, Format};
-use super::{Caller, admin, guard, metrics};
+use super::{Caller, admin, guard, metrics, page};
 use crate::service::Service;
 
 pub async fn route(
@@ -24,6 +24,11 @@ pub async fn route(
         return page(service, head);
     } else if !caller.is_admitted {
         return Err(Problem::too_many_connections(service));
+    } else if path == "/" {
+        return page(service, head);
+    } else if path == "/api/v1/status" {
+        guard::check_viewer(head, service.password.as_ref())?;
+        return page(service, head);
     } else if let Some(password) = &service.password {
         guard::check_password(head, password)?;
     }
@@ -87,10 +92,12 @@ pub async fn route(
 /// The routes that only report.
 fn page(service: &Service, head: &Parts) -> Result<Reply, Problem> {
     let render: fn(&Service) -> Result<Reply, Problem> = match head.uri.path() {
-        "/healthz" if !service.ready.initialized() => {
+        "/healthz" | "/api/v1/status" if !service.ready.initialized() => {
             |_| Err(Problem::busy("loading", "the server is loading its snapshot"))
         }
         "/healthz" | "/livez" => |_| Ok(reply::content(JSON, r#"{"status":"ok"}"#)),
+        "/" => |_| Ok(page::document()),
+        "/api/v1/status" => |service| Ok(page::status::report(service)),
         "/openapi.json" => |_| Ok(reply::content(JSON, include_str!("openapi.json"))),
         "/api/v1/stats" => |service| Ok(reply::content(JSON, stats(service).to_string())),
         "/metrics" => |service| match metrics::render(service) {

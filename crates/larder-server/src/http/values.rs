@@ -59,6 +59,12 @@ fn owned<'k>(service: &Service, key: &'k [u8]) -> Result<&'k [u8], Problem> {
     }
 }
 
+fn sample(service: &Service, key: &[u8]) {
+    if let Some(sample) = service.stats.hot_keys.choose(1) {
+        service.stats.hot_keys.record(sample, [key].into_iter());
+    }
+}
+
 /// Whether there is a value. Only Redis clients can use one that is not plain bytes.
 fn has_bytes(entry: Option<EntryView<'_>>) -> Result<bool, Problem> {
     if entry.is_some_and(|entry| entry.kind() != 0) {
@@ -77,6 +83,7 @@ pub fn get(
     key: &[u8],
     format: Format,
 ) -> Result<Reply, Problem> {
+    sample(service, key);
     let needs_bytes = method != Method::HEAD || format == Format::Json;
     let mut value = Buffer::default();
     let found = service.cache.read(owned(service, key)?, |entry| {
@@ -99,6 +106,7 @@ pub fn get(
 }
 
 pub fn delete(service: &Service, conditions: Conditions, key: &[u8]) -> Result<Reply, Problem> {
+    sample(service, key);
     let remove = |entry: &mut larder::Entry<'_>| {
         if has_bytes(entry.peek())? {
             conditions.check(true)?;
@@ -168,6 +176,7 @@ fn store(
     value: &[u8],
     expiry: Expiry,
 ) -> Result<Reply, Problem> {
+    sample(service, key);
     if value.len() > service.max_value_len() {
         return Err(Problem::too_large(service.max_value_len()));
     }

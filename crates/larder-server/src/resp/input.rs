@@ -96,6 +96,16 @@ impl Input {
         (self.batch.len() > 1).then(|| self.batch.iter().filter_map(first_key))
     }
 
+    pub fn batch_len(&self) -> usize {
+        self.batch.len()
+    }
+
+    /// The keys of the command at that place in the batch.
+    pub fn keys_at(&self, at: usize) -> Option<impl Iterator<Item = &[u8]> + Clone> {
+        let parsed = self.batch.get(at)?;
+        Some(parsed.found?.keys(self.args(parsed)))
+    }
+
     /// Parses the next batch, once the last is empty. False if nothing whole has arrived.
     pub fn parse(&mut self, limits: Limits) -> Result<bool, Fault> {
         self.spans.drain(..std::mem::take(&mut self.batch_spans));

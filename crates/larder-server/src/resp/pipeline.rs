@@ -197,6 +197,7 @@ impl<'a> Pipeline<'a> {
                 if let Some(keys) = self.input.keys_to_prefetch() {
                     self.session.cache(self.service).prefetch(keys);
                 }
+                self.sample_keys();
                 return has_parsed;
             }
             Err(fault) => fault,
@@ -217,6 +218,19 @@ impl<'a> Pipeline<'a> {
         };
         self.close_with(&Failure::incident(cause, format!("ERR Protocol error: {text}")));
         false
+    }
+
+    /// Once for a batch, so that it adds nothing to each command.
+    #[inline]
+    fn sample_keys(&self) {
+        let hot_keys = &self.service.stats.hot_keys;
+        if self.input.has_command()
+            && self.session.is_authenticated
+            && let Some(sample) = hot_keys.choose(self.input.batch_len())
+            && let Some(keys) = self.input.keys_at(sample.at)
+        {
+            hot_keys.record(sample, keys);
+        }
     }
 
     fn poll_send(&mut self, link: &mut Link, context: &mut Context<'_>) -> Poll<io::Result<()>> {

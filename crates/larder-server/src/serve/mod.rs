@@ -21,7 +21,7 @@ use crate::log::{self, LogFile};
 use crate::net::tls::Tls;
 use crate::service::password::Password;
 use crate::service::{Service, snapshots};
-use crate::stats::Stats;
+use crate::stats::{History, Stats};
 
 /// Room for Luau's compiler at its deepest, called from a script at its deepest.
 const STACK: usize = 8 << 20;
@@ -62,6 +62,7 @@ async fn serve(settings: &Settings) -> Result<()> {
         () = operator.stop() => {}
         never = save_often(&service) => match never {},
         never = sample(&service) => match never {},
+        never = keep_history(&service) => match never {},
     }
     tracing::info!("stopping");
     systemd::notify("STOPPING=1");
@@ -120,6 +121,13 @@ async fn sample(service: &Service) -> Infallible {
             service.stats.sample();
             sleep(Stats::SAMPLE_EVERY).await;
         }
+    }
+}
+
+async fn keep_history(service: &Service) -> Infallible {
+    loop {
+        service.stats.end_step(&service.cache.stats());
+        sleep(History::STEP).await;
     }
 }
 

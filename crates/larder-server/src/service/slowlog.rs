@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
 
 use super::clients::Client;
+use crate::text;
 
 const MOST_WORDS: usize = 32;
 const LONGEST_WORD: usize = 128;
@@ -29,6 +30,9 @@ pub struct SlowCommand {
     pub ended: SystemTime,
     pub micros: u64,
     pub words: Vec<Vec<u8>>,
+    /// Its name and first key, for the status page: the words may hold values.
+    pub command: &'static str,
+    pub key: Option<String>,
     pub address: String,
     pub client_name: String,
 }
@@ -68,6 +72,8 @@ impl Slowlog {
         &self,
         client: &Client,
         nanos: u64,
+        command: &'static str,
+        key: Option<&[u8]>,
         words: impl ExactSizeIterator<Item = &'a [u8]>,
     ) {
         let shorten = |word: &[u8]| match word.split_at_checked(LONGEST_WORD) {
@@ -83,6 +89,7 @@ impl Slowlog {
                 format!("... ({} more arguments)", count - MOST_WORDS + 1).into();
         }
         let (address, client_name) = (client.peer.remote.to_string(), client.labels().name.clone());
+        let key = key.map(text::name);
         let mut entries = self.entries();
         let (id, ended, micros) = (entries.next_id, SystemTime::now(), nanos / 1000);
         entries.next_id += 1;
@@ -91,6 +98,8 @@ impl Slowlog {
             ended,
             micros,
             words,
+            command,
+            key,
             address,
             client_name,
         });

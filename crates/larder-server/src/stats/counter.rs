@@ -69,6 +69,9 @@ pub enum Counter {
     /// Redis requests that got a reply of any kind.
     Answered,
     HttpNanos,
+    /// The HTTP requests to the routes for keys, without probes and reports, and their time.
+    HttpKeyRequests,
+    HttpKeyNanos,
     Accepted(Protocol),
     Closed(Protocol),
     BytesIn(Protocol),
@@ -85,7 +88,7 @@ pub enum Counter {
     Unsupported(usize),
 }
 
-const HTTP_LATENCY: usize = 10;
+const HTTP_LATENCY: usize = 12;
 const HTTP_REQUESTS: usize = HTTP_LATENCY + HTTP_LATENCY_BOUNDS.len() + 1;
 const INCIDENTS: usize = HTTP_REQUESTS + HTTP_METHODS.len() * HTTP_STATUSES.len();
 const ERRORS: usize = INCIDENTS + 2 * Cause::ALL.len();
@@ -104,6 +107,8 @@ impl Counter {
             Self::Closed(protocol) => 4 + protocol as usize,
             Self::BytesIn(protocol) => 6 + protocol as usize,
             Self::BytesOut(protocol) => 8 + protocol as usize,
+            Self::HttpKeyRequests => 10,
+            Self::HttpKeyNanos => 11,
             Self::HttpLatency(bucket) => HTTP_LATENCY + bucket,
             Self::HttpRequests { method, status } => {
                 HTTP_REQUESTS + method * HTTP_STATUSES.len() + status

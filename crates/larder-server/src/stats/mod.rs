@@ -1,6 +1,8 @@
 //! What the server counts. Each thread has counters of its own, and a reader adds them up.
 
 mod counter;
+mod history;
+mod hot_keys;
 mod incidents;
 mod rates;
 
@@ -12,6 +14,8 @@ pub use counter::{
     Counter, ERROR_CODES, HTTP_LATENCY_BOUNDS, HTTP_METHODS, HTTP_STATUSES, MOST_COMMANDS,
     MOST_UNSUPPORTED, Measure, Protocol,
 };
+pub use history::{History, Totals};
+pub use hot_keys::{HotKey, HotKeys};
 pub use incidents::Cause;
 use thread_local::ThreadLocal;
 
@@ -24,6 +28,8 @@ pub struct Stats {
     /// The processor's own counter where that is steady, since every command reads it.
     pub clock: quanta::Clock,
     pub names: Names,
+    pub history: History,
+    pub hot_keys: HotKeys,
 }
 
 /// The names that go with the numbers in [`Counter`].
@@ -58,6 +64,8 @@ impl Stats {
             samples: Mutex::default(),
             clock: quanta::Clock::new(),
             names,
+            history: History::default(),
+            hot_keys: HotKeys::default(),
         }
     }
 

@@ -119,7 +119,8 @@ impl Session {
         let is_shown = |at| at == 0 || command.flags & SECRET == 0;
         let shown = |(at, word)| if is_shown(at) { word } else { &b"(redacted)"[..] };
         if command.name != "exec" {
-            service.slowlog.record(&self.client, nanos, args.from(0).enumerate().map(shown));
+            let (key, words) = (command.keys(args).next(), args.from(0).enumerate().map(shown));
+            service.slowlog.record(&self.client, nanos, command.name, key, words);
         }
     }
 
