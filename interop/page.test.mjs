@@ -167,8 +167,8 @@ test("it puts the curve into words, and says when the snapshot is loading", asyn
     for (const [percents, reliable, sentence] of [
       [[40, 25, 12, 7, 5, 5], true, "Twice the memory would cut misses from 12% to 7%."],
       [[90, 90, 90, 90, 2, 2], true, "Four times the memory would cut misses from 90% to 2%."],
-      [[9, 3, 3, 3, 3, 3], true, "Half the memory would do as well"],
-      [[30, 20, 3, 3, 3, 3], true, "More memory would not help; half would raise misses to 20%."],
+      [[9, 3, 3, 3, 3, 3], true, "Half the memory would do about as well"],
+      [[30, 20, 3, 3, 3, 3], true, "gain little; half would raise misses to 20%."],
       [[40, 25, 12, 7, 5, 5], false, "Too few reads"],
       [[], false, "no memory limit"],
     ]) {

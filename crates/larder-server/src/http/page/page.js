@@ -157,7 +157,8 @@ const hitRatio = (steps) => sum(steps, "hits") / (sum(steps, "hits") + sum(steps
  */
 function chart(history, measures, format) {
   const series = measures.map((measure) => history.map((step) => measure([step])));
-  const most = Math.max(1, ...series.flat().filter(Number.isFinite));
+  const known = series.flat().filter(Number.isFinite);
+  const most = Math.max(1, ...known);
   const power = 10 ** Math.floor(Math.log10(most));
   const top = power * ([1, 2, 5].find((multiple) => multiple * power >= most) ?? 10);
   const elapsed = sum(history, "millis");
@@ -179,7 +180,8 @@ function chart(history, measures, format) {
     svg.append(shape("path", { class: `area ${tone}`, d: area }));
     svg.append(shape("path", { class: `line ${tone}`, d: line }));
   });
-  return [axis(format(top)), svg, axis(`${duration(span / 1000)} ago`, "now")];
+  const scale = axis(format(known.length ? top : NaN));
+  return [scale, svg, axis(`${duration(span / 1000)} ago`, "now")];
 }
 
 /** @param {Step[]} history */
@@ -246,8 +248,8 @@ function advice([, half, now, ...larger]) {
     return `${["Twice", "Four times", "Eight times"][at]} the memory would cut misses ${change}.`;
   }
   return half - now < 0.01
-    ? `Half the memory would do as well: misses would stay near ${percent(now)}.`
-    : `More memory would not help; half would raise misses to ${percent(half)}.`;
+    ? `Half the memory would do about as well: ${percent(half)} misses, against ${percent(now)}.`
+    : `More memory would gain little; half would raise misses to ${percent(half)}.`;
 }
 
 /** @param {Curve | null} curve */
@@ -282,7 +284,7 @@ function keysCard({ hot_keys: keys }) {
     percent(share),
     count(per_second),
   ]);
-  return [table(["Key", "", "Share", "A second"], rows)];
+  return [table(["Key", "", "Share", "Per second"], rows)];
 }
 
 /** @param {Status} status */
@@ -292,7 +294,7 @@ function clientsCard({ clients, connections: { http, resp, limit } }) {
     commandName(last_command ?? "–"),
     duration(idle_seconds),
   ]);
-  const open = `Connections: ${count(resp)} Redis and ${count(http)} HTTP, of ${count(limit)}.`;
+  const open = `${count(resp)} Redis and ${count(http)} HTTP connections; the limit is ${count(limit)}.`;
   const rest = resp > rows.length && rows.length ? " The most recently active are shown." : "";
   const list = rows.length ? [table(["Redis client", "Last command", "Idle"], rows)] : [];
   return [...list, note(open, rest)];
@@ -301,7 +303,7 @@ function clientsCard({ clients, connections: { http, resp, limit } }) {
 /** @param {Status} status */
 function slowCard({ slow_commands: commands }) {
   const rows = commands.map(({ command, key, micros, age_seconds }) => [
-    named(`${commandName(command)} ${key ?? ""}`),
+    named(`${commandName(command)} ${key === "" ? '""' : (key ?? "")}`),
     latency(micros * 1000),
     `${duration(age_seconds)} ago`,
   ]);
@@ -318,9 +320,9 @@ function unsupportedCard({ unsupported }) {
 function snapshotCard({ snapshot }) {
   if (!snapshot) return [note("Snapshots are off, so a restart empties the cache.")];
   const { age_seconds: age, took_seconds: took, every_seconds: every } = snapshot;
-  const rows = [["Changes since", count(snapshot.changes)]];
+  const rows = [["Unsaved changes", count(snapshot.changes)]];
   if (took !== null) rows.push([snapshot.last_failed ? "Failed in" : "Took", latency(took * 1e9)]);
-  rows.push(["Saved", every === null ? "at shutdown" : `every ${duration(every)}`]);
+  rows.push(["Saves", every === null ? "at shutdown" : `every ${duration(every)}`]);
   return [
     age === null ? figure("None", " yet") : figure(duration(age), " ago"),
     table([], rows),

@@ -13,8 +13,9 @@ use crate::service::{Service, snapshots};
 use crate::stats::{Cause, Counter, HotKey, Protocol, Stats, Totals};
 use crate::text;
 
-/// The most rows in a list of keys, clients or slow commands.
+/// The most rows in a list of keys or clients.
 const ROWS: usize = 10;
+const SLOW_ROWS: usize = 5;
 
 pub fn report(service: &Service) -> Reply {
     let (cache, stats) = (service.cache.stats(), &*service.stats);
@@ -121,7 +122,7 @@ fn slow_commands(service: &Service) -> Value {
             "age_seconds": seconds_since(slow.ended),
         })
     };
-    service.slowlog.entries().newest_first.iter().take(ROWS).map(row).collect()
+    service.slowlog.entries().newest_first.iter().take(SLOW_ROWS).map(row).collect()
 }
 
 /// Since the start, the most called first.
