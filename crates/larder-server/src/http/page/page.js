@@ -248,7 +248,7 @@ function advice([, half, now, ...larger]) {
     return `${["Twice", "Four times", "Eight times"][at]} the memory would cut misses ${change}.`;
   }
   return half - now < 0.01
-    ? `Half the memory would do about as well: ${percent(half)} misses, against ${percent(now)}.`
+    ? `Half the memory would do about as well: ${percent(half)} misses, not ${percent(now)}.`
     : `More memory would gain little; half would raise misses to ${percent(half)}.`;
 }
 
