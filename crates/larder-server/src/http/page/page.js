@@ -294,7 +294,7 @@ function clientsCard({ clients, connections: { http, resp, limit } }) {
     commandName(last_command ?? "–"),
     duration(idle_seconds),
   ]);
-  const open = `${count(resp)} Redis and ${count(http)} HTTP connections; the limit is ${count(limit)}.`;
+  const open = `${count(resp)} Redis and ${count(http)} HTTP connections (limit ${count(limit)}).`;
   const rest = resp > rows.length && rows.length ? " The most recently active are shown." : "";
   const list = rows.length ? [table(["Redis client", "Last command", "Idle"], rows)] : [];
   return [...list, note(open, rest)];
