@@ -73,6 +73,7 @@ test("an empty cache says so, as does a server that goes and comes back", async 
   await visit(t, server.url, {}, async (page, shows) => {
     await shows("#health", "The cache is empty");
     await shows("#requests", /^0 a second/);
+    await shows("#curve", "Too few reads");
     assert.doesNotMatch(await page.innerText("body"), /NaN|undefined|null|Infinity/);
     await server.stop();
     await shows("#health", /not answering.*figures are from/);
