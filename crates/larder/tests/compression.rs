@@ -190,14 +190,37 @@ fn a_snapshot_of_a_full_cache_loads_nearly_whole_and_is_of_version_1() {
     (0..3).for_each(|style| write(&cache, style * 1_000_000..style * 1_000_000 + 70_000));
     assert!(cache.stats().evictions > 0);
     assert_eq!(cache.save(&mut snapshot).unwrap().version, 1);
-    let restarted = compressing().hasher(Fnv::<{ !1 }>::default()).build().unwrap();
-    let loaded = restarted.load(&snapshot[..]).unwrap();
-    assert!(
-        loaded.entries as usize >= cache.len() / 20 * 19,
-        "{:?} {:?}",
-        cache.stats(),
-        restarted.stats()
-    );
+    for sweeps in [None, Some(SECOND)] {
+        let builder = compressing().hasher(Fnv::<{ !1 }>::default()).sweep_interval(sweeps);
+        let restarted = builder.build().unwrap();
+        let loaded = restarted.load(&snapshot[..]).unwrap();
+        assert!(
+            loaded.entries as usize >= cache.len() / 20 * 19,
+            "{:?} {:?}",
+            cache.stats(),
+            restarted.stats()
+        );
+    }
+}
+
+#[test]
+fn growth_brings_more_workspaces_and_a_shrink_does_not_first_grow_the_cache() {
+    let cache = trained(compressing().max_memory(8 * MIB));
+    let before = cache.stats().compression.overhead_bytes;
+    cache.set_max_memory(None).unwrap();
+    cache.sweep();
+    assert!(cache.stats().compression.overhead_bytes > before + (200 << 10));
+
+    (0..300).for_each(|id| cache.set(key(id), value(0).repeat(2500)).unwrap());
+    let is_done = AtomicBool::new(false);
+    threads(2, |number, _| match number {
+        0 => is_done.store(cache.set_max_memory(4 * MIB).is_ok(), Relaxed),
+        _ => {
+            while !is_done.load(Relaxed) {
+                assert!(cache.stats().used_bytes < 32 * MIB);
+            }
+        }
+    });
 }
 
 #[test]

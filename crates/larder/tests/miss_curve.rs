@@ -66,6 +66,25 @@ fn more_memory_does_not_save_the_misses_of_expiry() {
 }
 
 #[test]
+fn nor_those_of_idle_expiry() {
+    let ratios = compare(
+        |limit| estimating(limit).time_to_idle(10 * SECOND),
+        |cache, clock| {
+            requests(cache, 60_000, Expiry::Never, |_, _| clock.advance(Duration::from_millis(1)));
+        },
+    );
+    assert!(ratios[5] > 0.5, "{ratios:?}");
+}
+
+#[test]
+fn few_keys_that_are_only_read_are_sampled_sparsely() {
+    let cache = estimating(1 << 30).build().unwrap();
+    (0..200).for_each(|id| cache.set(key(id), VALUE).unwrap());
+    (0..200_000).for_each(|round| assert!(cache.get(key(round % 200)).is_some()));
+    assert!(cache.miss_curve().unwrap().sampled_reads < 5000);
+}
+
+#[test]
 fn nor_those_of_removals_and_clears() {
     let ratios = compare(estimating, |cache, _| {
         let mut rng = Rng::with_seed(2);

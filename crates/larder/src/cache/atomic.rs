@@ -164,6 +164,7 @@ impl Cache {
     }
 
     /// Stores `value` if `decide` says so, and returns the rest of what it says.
+    #[inline(never)]
     fn set_if<R>(
         &self,
         key: &[u8],

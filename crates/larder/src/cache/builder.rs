@@ -205,7 +205,8 @@ impl Builder {
     }
 
     /// Estimates the [miss curve](Cache::miss_curve) from a sample of keys. That takes a fortieth of
-    /// the memory limit, up to 700 KiB, and about one in a hundred calls takes a lock that all share.
+    /// the memory limit, up to 700 KiB. A sampled call takes a lock that all share. That is under one
+    /// call in a hundred, but more if the cache holds under half a million entries when it is full.
     pub fn miss_curve(mut self, estimate: bool) -> Self {
         self.miss_curve = estimate;
         self

@@ -361,6 +361,7 @@ impl<'a> Entry<'a> {
         if result.is_ok() && self.engine.is_sampled(self.key) {
             let (env, key) = (&self.engine.env, self.key);
             let header = self.shard().find_any(env, key).map(Found::header);
+            let header = header.filter(|header| !header.is_absence());
             self.engine.sample(key, || header.map_or(Event::Remove, Event::Write));
         }
         Ok(result?)

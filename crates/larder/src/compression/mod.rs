@@ -15,7 +15,7 @@ mod workspace;
 mod zstd;
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
@@ -51,6 +51,8 @@ pub(crate) struct Compressor {
     wants_samples: AtomicBool,
     /// Whether the background has something new to do.
     is_due: AtomicBool,
+    /// Whether it is training, or in a pass.
+    is_at_work: AtomicBool,
     wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
     workspaces: Workspaces,
     learning: Padded<Mutex<Learning>>,
@@ -66,6 +68,7 @@ impl Compressor {
             shortest: (*LENGTHS.start()).into(),
             wants_samples: false.into(),
             is_due: false.into(),
+            is_at_work: false.into(),
             wake: OnceLock::new(),
             workspaces,
             learning: Padded(Mutex::new(Learning::new())),
@@ -79,8 +82,12 @@ impl Compressor {
         _ = self.wake.set(wake);
     }
 
-    pub(crate) fn is_due(&self) -> bool {
-        self.is_due.load(Relaxed)
+    pub(crate) fn has_work(&self) -> bool {
+        self.is_due.load(Acquire) || self.is_at_work.load(Relaxed)
+    }
+
+    pub(crate) fn set_at_work(&self, is_at_work: bool) {
+        self.is_at_work.store(is_at_work, Relaxed);
     }
 
     fn wake(&self) {

@@ -1,6 +1,6 @@
 //! Training dictionaries, dropping them, and the memory that both may take.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::learning::{Learning, Samples};
 use super::workspace::WORKSPACE_BYTES;
@@ -43,8 +43,9 @@ impl Compressor {
     /// Does what the learning is waiting for, and returns whether there is a new dictionary.
     /// `reserve` makes room for some bytes. With `is_busy`, it waits for a full set of samples.
     pub(crate) fn learn(&self, is_busy: bool, reserve: impl Fn(usize) -> Charge) -> bool {
-        self.is_due.store(false, Relaxed);
+        self.is_due.store(false, Release);
         self.fit();
+        self.add_workspaces(&reserve);
         self.begin_sampling(&reserve);
         let dictionaries = lock(&self.dictionaries);
         let (count, current) = (dictionaries.len(), dictionaries.current());
@@ -58,6 +59,15 @@ impl Compressor {
         self.wants_samples.store(false, Relaxed);
         drop(learning);
         self.train(samples, current.as_ref().map(|(encoder, _)| &encoder.value), &reserve)
+    }
+
+    /// For a limit that has grown.
+    fn add_workspaces(&self, reserve: impl Fn(usize) -> Charge) {
+        let (wanted, equipped) = (self.workspaces.wanted(self.limit()), self.workspaces.equipped());
+        if (1..wanted).contains(&equipped) {
+            let mut paid = reserve((wanted - equipped) * WORKSPACE_BYTES);
+            self.share(&lock(&self.dictionaries), &mut paid);
+        }
     }
 
     /// For a caller who cannot make room. If there is none, the background does.

@@ -66,6 +66,7 @@ impl Engine {
         // A listener that swept the cache would wait for this thread's own lock.
         let _deferral = Deferral::start();
         let mut pass = lock(&self.pass);
+        compressor.set_at_work(true);
         let is_new = trains && compressor.learn(pass.left > 0, |bytes| self.reserve(bytes));
         if is_new || pass.left == 0 && compressor.has_old_dictionaries() {
             pass.unwanted = self.unwanted_dictionaries(compressor);
@@ -79,6 +80,7 @@ impl Engine {
             }
         }
         compressor.fit();
+        compressor.set_at_work(pass.left > 0);
         pass.left > 0
     }
 
@@ -90,7 +92,7 @@ impl Engine {
 
     /// A load is too fast to leave this to the sweeper: the cache would be full of raw entries.
     pub(crate) fn learn_while_loading(&self) {
-        if self.env.compressor().is_some_and(Compressor::is_due) {
+        if self.env.compressor().is_some_and(Compressor::has_work) {
             self.finish_compressing();
         }
     }

@@ -42,6 +42,8 @@ impl Engine {
             },
         );
         self.resize_sample(limit);
+        // Decompressing must not grow the cache up to its old limit.
+        pool.lower_limit(0);
         let mut has_fitted = self.fit_dictionaries();
         let (mut excess, mut packed_at) = (pool.lower_limit(0), usize::MAX);
         while excess > 0 {

@@ -134,18 +134,29 @@ impl Engine {
         let (Some(estimator), key) = (&self.estimator, (hash >> 8) as u32) else { return };
         let settled = &estimator.settled[key as usize % estimator.settled.len()];
         let mark = || estimator.changes.load(Relaxed) << 32 | u64::from(key);
-        if matches!(event, Event::Read(Some(_))) && settled.load(Relaxed) == mark() {
-            return;
+        let (env, mut event, mut renewed) = (&self.env, event, None);
+        match &mut event {
+            Event::Write(header) if header.timers().is_none() => {
+                *header = env.with_idle_time(*header)
+            }
+            Event::Read(Some(header)) if env.time_to_idle.is_some() => {
+                header.deadline = *renewed.insert(env.deadline_after_use(*header));
+            }
+            Event::Read(Some(_)) if settled.load(Relaxed) == mark() => return,
+            _ => {}
         }
         let sample =
             Sample { key, namespace, level: simulation::level(hash as f64 / u64::MAX as f64) };
         self.simulate(false, |simulation, now| {
+            renewed.inspect(|&end| simulation.change(key, None, Some(ticks(end)), now));
             match event {
                 Event::Read(found) if simulation.read(sample, found.map(footprint), now) => {
                     return settled.store(mark(), Relaxed);
                 }
                 Event::Read(_) => {}
-                Event::Write(header) => simulation.write(sample, footprint(header), now),
+                Event::Write(header) => {
+                    simulation.write(sample, footprint(header), env.time_to_idle.is_some(), now)
+                }
                 Event::Recode(header) => {
                     simulation.change(key, Some(footprint(header).size), None, now)
                 }

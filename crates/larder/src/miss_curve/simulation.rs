@@ -53,8 +53,9 @@ pub(super) struct Simulation {
     /// The cache's own hits and misses, and the sampled reads that they imply.
     real: [f64; 2],
     sampled_reads: f64,
-    /// The number and bytes of sampled writes.
-    written: [f64; 2],
+    /// The number and bytes of the entries that sampled calls have met.
+    seen: [f64; 2],
+    events: u64,
     charge: Charge,
 }
 
@@ -70,7 +71,7 @@ impl Simulation {
             MULTIPLES.map(|quarters| Miniature::new(slots * quarters.min(8) / 4, eviction));
         let mut charge = Charge::new(pool);
         charge.set(size_of::<Self>() + miniatures.iter().map(Miniature::bytes).sum::<usize>());
-        let (unfilled, (misses, real, sampled_reads, written)) = ([(0, 0); 64], Default::default());
+        let (unfilled, (misses, real, sampled_reads, seen)) = ([(0, 0); 64], Default::default());
         let mut new = Box::new(Self {
             limit,
             level: 0,
@@ -81,7 +82,8 @@ impl Simulation {
             misses,
             real,
             sampled_reads,
-            written,
+            seen,
+            events: 0,
             charge,
         });
         new.set_level(0, 0);
@@ -118,7 +120,7 @@ impl Simulation {
 
     /// The first level that is no dearer than it need be.
     fn cheapest_level(&self) -> u8 {
-        let mean = self.written[1] / self.written[0].max(1.0);
+        let mean = self.seen[1] / self.seen[0].max(1.0);
         level((self.slots as f64 * mean / self.limit as f64).clamp(CHEAP_RATE, 1.0))
     }
 
@@ -165,10 +167,19 @@ impl Simulation {
         if unfilled != 0 {
             self.unfilled[sample.key as usize % 64] = (sample.key, unfilled);
         }
+        self.note_event(found, now);
         found.is_some() && hits.iter().flatten().all(|&hit| hit == Some(true))
     }
 
-    pub(super) fn write(&mut self, sample: Sample, footprint: Footprint, now: u32) {
+    /// If `hits_renew`, as under idle expiry, the hit that a miniature had in place of this write has
+    /// moved its deadline too.
+    pub(super) fn write(
+        &mut self,
+        sample: Sample,
+        footprint: Footprint,
+        hits_renew: bool,
+        now: u32,
+    ) {
         let unfilled = &mut self.unfilled[sample.key as usize % 64];
         let spared = if unfilled.0 == sample.key { std::mem::take(&mut unfilled.1) } else { 0 };
         for at in 0..MULTIPLES.len() {
@@ -177,14 +188,27 @@ impl Simulation {
             }
             let (miniature, Footprint { size, deadline }) = (&mut self.miniatures[at], footprint);
             let is_real = spared >> at & 1 == 0;
-            if !miniature.change(sample.key, Some(size), is_real.then_some(deadline), now) {
+            if !miniature.change(
+                sample.key,
+                Some(size),
+                (is_real || hits_renew).then_some(deadline),
+                now,
+            ) {
                 self.insert(at, sample, footprint, now);
             } else if is_real {
                 miniature.read(sample.key, now);
             }
         }
-        self.written = [self.written[0] + 1.0, self.written[1] + f64::from(footprint.size)];
-        if self.written[0] >= 256.0 && (self.written[0] as u64).is_multiple_of(64) {
+        self.note_event(Some(footprint), now);
+    }
+
+    /// Samples fewer keys once it is known that their entries are small.
+    fn note_event(&mut self, entry: Option<Footprint>, now: u32) {
+        if let Some(entry) = entry {
+            self.seen = [self.seen[0] + 1.0, self.seen[1] + f64::from(entry.size)];
+        }
+        self.events += 1;
+        if self.events >= 1024 && self.events.is_multiple_of(64) {
             let cheapest = self.cheapest_level();
             if cheapest > self.level + 1 {
                 self.set_level(cheapest, now);
@@ -215,13 +239,13 @@ impl Simulation {
     pub(super) fn age(&mut self, minutes: u64, now: u32) {
         let kept = (-(minutes as f64) / HALF_LIFE).exp2();
         let misses = self.misses.iter_mut().flat_map(|of| [&mut of.simulated, &mut of.real]);
-        let counts = misses.chain(&mut self.real).chain(&mut self.written);
+        let counts = misses.chain(&mut self.real).chain(&mut self.seen);
         counts.chain([&mut self.sampled_reads]).for_each(|count| *count *= kept);
         self.set_level(self.level, now);
         if self.level > self.cheapest_level()
             && self.miniatures.iter().all(|one| one.occupancy() < 0.5)
         {
-            self.set_level(self.level - 1, now);
+            self.set_level(self.level.saturating_sub(3).max(self.cheapest_level()), now);
         }
     }
 

@@ -10,7 +10,7 @@ impl Env {
     /// The header for an entry that is written or touched now, given one whose deadline is the end
     /// of its time to live.
     #[inline(always)]
-    pub(super) fn with_idle_time(&self, header: Header) -> Header {
+    pub(crate) fn with_idle_time(&self, header: Header) -> Header {
         let Some(idle) = self.time_to_idle else { return header };
         let timers = Timers { limit: header.deadline, ..header.timers().unwrap_or_default() };
         let deadline = self.time.now().after(idle).min(header.deadline);
@@ -19,7 +19,7 @@ impl Env {
 
     /// The deadline of a live entry that is used now.
     #[inline(always)]
-    pub(super) fn deadline_after_use(&self, header: Header) -> Moment {
+    pub(crate) fn deadline_after_use(&self, header: Header) -> Moment {
         let Some(idle) = self.time_to_idle else { return header.deadline };
         self.time.now().after(idle).clamp(header.deadline, header.limit())
     }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 
 use mlua::chunk::{ChunkMode, Compiler};
-use mlua::{Function, Lua, LuaString, Table, Value, VmState};
+use mlua::{Function, Lua, LuaString, MultiValue, Table, Value, VmState};
 
 use super::compile;
 use super::convert::Fields;
@@ -41,6 +41,12 @@ static LIBRARY_BYTECODE: LazyLock<Result<Vec<Vec<u8>>, String>> = LazyLock::new(
     let compiler = Compiler::new().set_optimization_level(2);
     LIBRARY.iter().map(|source| compiler.compile(source).map_err(|why| why.to_string())).collect()
 });
+
+/// Runs a command for a script: given whether it uses RESP3, and the words.
+type Dispatch<'a> = dyn FnMut(&Lua, bool, &MultiValue) -> mlua::Result<(Value, bool)> + 'a;
+
+// To make a Lua function of it for each run would take a fifth of a short script's time.
+scoped_tls_hkt::scoped_thread_local!(pub static mut DISPATCH: for<'a> &'a mut Dispatch<'a>);
 
 thread_local! {
     static IDLE: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
@@ -82,7 +88,7 @@ pub struct Interpreter {
     /// The lines of `redis.log` and their levels, held until it is known that the run is the last.
     pub log: Rc<RefCell<Vec<(u8, String)>>>,
     globals: Table,
-    loaded: HashMap<Sha, (LocalScript, Function)>,
+    loaded: HashMap<Sha, (LocalScript, Function), foldhash::fast::RandomState>,
 }
 
 impl Interpreter {
@@ -102,7 +108,7 @@ impl Interpreter {
             entry: shared.get("run")?,
             fields: Fields::new(&lua)?,
             scratch: Scratch::new(&service.budget),
-            loaded: HashMap::new(),
+            loaded: HashMap::default(),
             lua,
             watchdog,
             log,
@@ -146,6 +152,11 @@ fn natives(
     natives.set("globals", globals)?;
     natives.set("null", Value::NULL)?;
     natives.set("version", REDIS_VERSION)?;
+
+    let dispatch = |lua: &Lua, (is_resp3, words): (bool, MultiValue)| {
+        DISPATCH.with(|dispatch| dispatch(lua, is_resp3, &words))
+    };
+    natives.set("dispatch", lua.create_function(dispatch)?)?;
 
     let is_command = |_: &Lua, name: LuaString| Ok(table::named(&name.as_bytes()).is_some());
     natives.set("is_command", lua.create_function(is_command)?)?;

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use larder::Transaction;
-use mlua::{Function, LuaString, MultiValue, Value};
+use mlua::{Function, Lua, LuaString, Value};
 use tokio::task::block_in_place;
 
 use super::convert::Writer;
@@ -138,21 +138,25 @@ impl Job<'_> {
         let (session, service) = (&mut *self.session, self.service);
         let mut dispatcher =
             Dispatcher::new(rules, locked, session, service, watchdog, fields, scratch);
-        let result = watchdog.begin(lua, !self.is_slow).and_then(|()| {
-            let list =
-                |words: Args<'_>| lua.create_sequence_from(words.from(0).map(LuaString::wrap));
-            let (keys, arguments) = (list(self.keys)?, list(self.arguments)?);
-            let (value, is_resp3, line): (Value, bool, Option<u32>) = lua.scope(|scope| {
-                let dispatch = |lua: &_, (is_resp3, words): (bool, MultiValue)| {
-                    dispatcher.call(lua, is_resp3, &words)
-                };
-                entry.call((function, scope.create_function_mut(dispatch)?, keys, arguments))
-            })?;
+        let result = (|| {
+            // Without a limit, mlua need not guard each allocation. The request's size bounds these.
+            lua.set_memory_limit(0)?;
+            let heap_before = lua.used_memory();
+            let [keys, arguments] = [self.keys, self.arguments].map(|words| {
+                let list = lua.create_table_with_capacity(words.len(), 0)?;
+                let set = |(at, word)| list.raw_seti(at, LuaString::wrap(word));
+                (1..).zip(words.from(0)).try_for_each(set).map(|()| list)
+            });
+            watchdog.begin(lua, heap_before, !self.is_slow)?;
+            let mut dispatch =
+                |lua: &Lua, is_resp3, words: &_| dispatcher.call(lua, is_resp3, words);
+            let (value, is_resp3, line): (Value, bool, Option<u32>) = interpreter::DISPATCH
+                .set(&mut dispatch, || entry.call((function, keys?, arguments?)))?;
             let (out, scripts) = (&mut *self.out, &*service.scripts);
             let writer = Writer { lua, watchdog, fields, scripts, out, start, is_resp3 };
             let outcome = writer.reply(&value)?;
-            Ok(outcome.map_err(|failure| located(failure, script, line)))
-        });
+            mlua::Result::Ok(outcome.map_err(|failure| located(failure, script, line)))
+        })();
         let (has_strayed, has_log) = (dispatcher.has_strayed, dispatcher.has_log);
         let (stop, was_slow) = watchdog.end();
         let ending = match (stop, result) {

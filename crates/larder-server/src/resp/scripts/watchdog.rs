@@ -67,8 +67,8 @@ impl Watchdog {
         }
     }
 
-    pub fn begin(&self, lua: &Lua, may_move: bool) -> mlua::Result<()> {
-        let heap = lua.used_memory();
+    /// `heap` is its size before the run was given its inputs.
+    pub fn begin(&self, lua: &Lua, heap: usize, may_move: bool) -> mlua::Result<()> {
         self.began.set(self.clock.raw());
         self.may_move.set(may_move);
         self.heap_before.set(Some(heap));

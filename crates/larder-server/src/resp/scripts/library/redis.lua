@@ -2,6 +2,8 @@
 
 local shared = ...
 local current, number_as_text = shared.current, shared.number_as_text
+-- Runs a command. Returns its reply, and whether that is an error.
+local dispatch: (is_resp3: boolean, ...any) -> (any, boolean) = shared.dispatch
 
 local redis = {
     LOG_DEBUG = 0,
@@ -25,7 +27,7 @@ local function refuse(why: string): never
 end
 
 function redis.call(...: any): any
-    local reply, is_error = current.dispatch(current.is_resp3, ...)
+    local reply, is_error = dispatch(current.is_resp3, ...)
     if is_error then
         error(reply)
     end
@@ -33,7 +35,7 @@ function redis.call(...: any): any
 end
 
 function redis.pcall(...: any): any
-    return (current.dispatch(current.is_resp3, ...))
+    return (dispatch(current.is_resp3, ...))
 end
 
 local function is_one_string(...: any): boolean

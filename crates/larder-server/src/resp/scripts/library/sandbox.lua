@@ -43,17 +43,17 @@ local function as_reply(failure: any): { err: string }
     return { err = "ERR " .. text }
 end
 
--- Runs a command. Returns its reply, and whether that is an error.
-type Dispatch = (is_resp3: boolean, ...any) -> (any, boolean)
-
 -- Returns the reply, whether the script chose RESP3, and the line at which it failed if it did.
 function shared.run(
     script: () -> any,
-    dispatch: Dispatch,
     keys: { string },
     arguments: { string }
 ): (any, boolean, number?)
-    current.dispatch, current.is_resp3, current.seed, current.json = dispatch, false, nil, nil
+    current.is_resp3 = false
+    -- To assign nil to a field that is not there would add it, and rehash the table.
+    if current.seed or current.json then
+        current.seed, current.json = nil, nil
+    end
     inputs.KEYS, inputs.ARGV, failed_line = keys, arguments, nil
     local succeeded, reply = xpcall(script, as_reply)
     inputs.KEYS, inputs.ARGV = false, false
