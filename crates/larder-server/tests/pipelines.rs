@@ -79,6 +79,20 @@ fn unread_pipelines_leave_room_for_other_clients() {
     }
 }
 
+/// The system would otherwise take a dozen replies at once, and show no progress until most are read.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_slow_reader_is_seen_to_read() {
+    let server = Server::start("--request-timeout 4s");
+    server.ask("PUT /api/v1/cache/k", vec![b'x'; 100_000]);
+    let mut client = server.redis();
+    client.send("GET k\r\n".repeat(400));
+    for round in 0..400 {
+        sleep(Duration::from_millis(if round < 20 { 400 } else { 0 }));
+        assert_eq!(client.try_reply().len(), 100_000);
+    }
+}
+
 #[test]
 fn steady_traffic_outlasts_the_request_timeout_in_every_state() {
     let server = Server::start("--request-timeout 2s");
