@@ -119,6 +119,9 @@ impl Engine {
         } else if pool.used() / 2 > pool.capacity().max(LEAST_LIMIT) {
             return false;
         }
+        // In a very small cache they would crowd out the entries that they are needed to decompress.
+        let leaving = (pool.capacity() < LEAST_LIMIT).then(|| compressor.stats().overhead_bytes);
+        let _exemption = leaving.map(|bytes| pool.exempt(bytes));
         // A pass that is under way may not know of them all.
         (0..2).for_each(|_| while self.compress_some(false) {});
         true

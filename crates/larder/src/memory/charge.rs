@@ -1,5 +1,6 @@
 //! Bookkeeping on the heap, which counts against the limit too.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::{Pool, Refusal};
@@ -59,5 +60,48 @@ impl Charge {
 impl Drop for Charge {
     fn drop(&mut self) {
         self.set(0);
+    }
+}
+
+/// A list that most shards never need. It takes one word until it is first used, which matters in a
+/// small cache with many shards.
+pub(crate) struct RareList<T>(Option<Box<(Vec<T>, Charge)>>);
+
+impl<T> RareList<T> {
+    pub(crate) const EMPTY: Self = Self(None);
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, |list| list.1.bytes())
+    }
+
+    /// Pays for room for `len` items, and returns the list to put them in.
+    pub(crate) fn reserve(&mut self, pool: &Arc<Pool>, len: usize) -> Result<&mut Vec<T>, Refusal> {
+        let (items, charge) = &mut **self.0.get_or_insert_with(|| {
+            let mut charge = Charge::new(pool);
+            charge.set(size_of::<(Vec<T>, Charge)>());
+            Box::new((Vec::new(), charge))
+        });
+        charge.reserve(items, len).map(|()| items)
+    }
+
+    /// For changes within the room that was reserved.
+    pub(crate) fn reserved(&mut self) -> &mut Vec<T> {
+        &mut self.0.as_mut().expect("room was reserved").0
+    }
+}
+
+impl<T> Deref for RareList<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        self.0.as_ref().map_or(&[], |list| &list.0)
+    }
+}
+
+impl<T> DerefMut for RareList<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        self.0.as_mut().map_or(&mut [], |list| &mut list.0)
     }
 }

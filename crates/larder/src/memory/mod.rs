@@ -38,7 +38,7 @@ mod space;
 pub(crate) mod zdict;
 
 pub(crate) use address::Address;
-pub(crate) use charge::Charge;
+pub(crate) use charge::{Charge, RareList};
 pub(crate) use extent::{Extent, Line, Lines};
 pub(crate) use pool::{Exemption, NextPage, Pool, Ticket};
 pub(crate) use regions::{Regions, Window};

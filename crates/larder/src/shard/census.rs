@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::log::header::{Attributes, Header};
-use crate::memory::{Charge, Pool, Refusal};
+use crate::memory::{Pool, RareList, Refusal};
 use crate::time::Moment;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -15,26 +15,26 @@ pub(crate) struct Count {
 
 pub(super) struct Census {
     /// By namespace.
-    counts: Vec<Count>,
-    charge: Charge,
+    counts: RareList<Count>,
 }
 
 impl Census {
-    pub(super) fn new(pool: &Arc<Pool>) -> Self {
-        Self { counts: Vec::new(), charge: Charge::new(pool) }
-    }
+    pub(super) const EMPTY: Self = Self { counts: RareList::EMPTY };
 
     pub(super) fn bytes(&self) -> usize {
-        self.charge.bytes()
+        self.counts.bytes()
     }
 
     /// Must come before an entry with these attributes is added.
     #[inline(always)]
-    pub(super) fn prepare(&mut self, attributes: Attributes) -> Result<(), Refusal> {
+    pub(super) fn prepare(
+        &mut self,
+        pool: &Arc<Pool>,
+        attributes: Attributes,
+    ) -> Result<(), Refusal> {
         let len = usize::from(attributes.namespace()) + 1;
         if !attributes.is_plain() && len > self.counts.len() {
-            self.charge.reserve(&mut self.counts, len)?;
-            self.counts.resize(len, Count::default());
+            self.counts.reserve(pool, len)?.resize(len, Count::default());
         }
         Ok(())
     }

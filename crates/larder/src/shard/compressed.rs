@@ -8,7 +8,7 @@ use super::metadata::Usage;
 use super::{Encoding, Found, Header, Shard};
 use crate::compression::{Compressed, Lease, format};
 use crate::hash::Key;
-use crate::memory::{Charge, Claim, Pool, Refusal};
+use crate::memory::{Claim, Pool, RareList, Refusal};
 
 /// The bytes to store for a value.
 #[derive(Clone, Copy)]
@@ -57,17 +57,14 @@ impl AddAssign for Savings {
 
 /// The dictionaries that have entries here.
 pub(super) struct Leases {
-    held: Vec<(Lease, Savings)>,
-    charge: Charge,
+    held: RareList<(Lease, Savings)>,
 }
 
 impl Leases {
-    pub(super) fn new(pool: &Arc<Pool>) -> Self {
-        Self { held: Vec::new(), charge: Charge::new(pool) }
-    }
+    pub(super) const EMPTY: Self = Self { held: RareList::EMPTY };
 
     pub(super) fn bytes(&self) -> usize {
-        self.charge.bytes()
+        self.held.bytes()
     }
 
     fn place(&self, id: u8) -> Option<usize> {
@@ -76,9 +73,9 @@ impl Leases {
 
     /// Must come before [`Self::add`].
     #[inline(always)]
-    pub(super) fn prepare(&mut self, value: Stored<'_>) -> Result<(), Refusal> {
+    pub(super) fn prepare(&mut self, pool: &Arc<Pool>, value: Stored<'_>) -> Result<(), Refusal> {
         let len = self.held.len() + 1;
-        value.lease.map_or(Ok(()), |_| self.charge.reserve(&mut self.held, len))
+        value.lease.map_or(Ok(()), |_| self.held.reserve(pool, len).map(drop))
     }
 
     #[inline(always)]
@@ -86,7 +83,7 @@ impl Leases {
         if let Some(lease) = value.lease {
             match self.place(lease.id()) {
                 Some(at) => self.held[at].1 += Savings::of(value.bytes),
-                None => self.held.push((lease.clone(), Savings::of(value.bytes))),
+                None => self.held.reserved().push((lease.clone(), Savings::of(value.bytes))),
             }
         }
     }
@@ -100,7 +97,7 @@ impl Leases {
             (*entries, *original, *stored) =
                 (*entries - 1, *original - gone.original, *stored - gone.stored);
             if *entries == 0 {
-                self.held.swap_remove(at);
+                self.held.reserved().swap_remove(at);
             }
         }
     }
@@ -142,7 +139,7 @@ impl Shard {
                 .with_timers(old.timers());
         let usage = self.keeps_usage.then(|| Usage::read(&self.entry(found)[old.value()]));
         let gone = self.savings_of(found);
-        self.leases.prepare(value)?;
+        self.leases.prepare(self.log.pool(), value)?;
         if !self.log.resize(at, old.size(), header.size()) {
             let allocation = Allocation::of(header, self.log.queue(at), claim);
             at =

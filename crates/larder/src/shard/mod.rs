@@ -194,8 +194,8 @@ impl Shard {
             index: Index::new(&env.pool, number as f32 / env.shards as f32),
             counters: Counters::default(),
             observers,
-            census: Census::new(&env.pool),
-            leases: Leases::new(&env.pool),
+            census: Census::EMPTY,
+            leases: Leases::EMPTY,
         }
     }
 

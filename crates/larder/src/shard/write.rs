@@ -155,8 +155,8 @@ impl Shard {
         claim: Claim,
     ) -> Result<(), Refusal> {
         let (hash, (header, usage)) = (record.key.hash, self.header_for(env, record));
-        self.census.prepare(header.attributes())?;
-        self.leases.prepare(record.value)?;
+        self.census.prepare(&env.pool, header.attributes())?;
+        self.leases.prepare(&env.pool, record.value)?;
         if self.index.is_crowded(self.entries) {
             self.resize_index(env, self.entries + 1)?;
             self.has_resized = true;
@@ -183,8 +183,8 @@ impl Shard {
         claim: Claim,
     ) -> Result<(), Refusal> {
         let (header, usage) = self.header_for(env, record);
-        self.census.prepare(header.attributes())?;
-        self.leases.prepare(record.value)?;
+        self.census.prepare(&env.pool, header.attributes())?;
+        self.leases.prepare(&env.pool, record.value)?;
         let (old_size, size, gone) = (old.header.size(), header.size(), self.savings_of(old));
         // Resizing writes over the old value, which a listener must get first, and only if the
         // write is sure to succeed.

@@ -128,6 +128,10 @@ impl Log {
         }
     }
 
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
+        self.charge.pool()
+    }
+
     /// Bytes of entries.
     #[inline(always)]
     pub(crate) fn live(&self) -> usize {
