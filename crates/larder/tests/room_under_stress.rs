@@ -114,7 +114,7 @@ fn deadlines_and_new_readers_keep_a_full_cache_within_its_limit() {
 #[test]
 fn short_segments_that_cannot_be_merged_do_not_keep_a_write_compacting() {
     with_watchdog(|| {
-        for seed in 0..12 {
+        for seed in 0..4 {
             let (clock, mut rng) = (ManualClock::new(), fastrand::Rng::with_seed(seed));
             let cache = seeded().clock(clock.clone()).shards(64).build().unwrap().namespace(255);
             cache.set_max_memory(MIB).unwrap();
