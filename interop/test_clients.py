@@ -30,7 +30,7 @@ def test_redis_py(client):
             pipeline.incr("n").execute()
     assert sorted(client.scan_iter()) == [b"k", b"n"]
     assert client.info()["db0"]["expires"] == 1
-    assert client.config_get("databases") == {"databases": "1"}
+    assert client.config_get("databases") == {"databases": "16"}
 
 
 def test_django():

@@ -19,8 +19,8 @@ use crate::server::Server;
 
 const WORKERS: u32 = 16;
 const PERIODS: u32 = 10;
-/// The limit takes these in turn, a few seconds each.
-const LIMITS: [&str; 4] = ["256MiB", "64MiB", "256MiB", "160MiB"];
+/// The limit takes these in turn, a few seconds each. Even compressed, the values fill each in time.
+const LIMITS: [&str; 4] = ["128MiB", "32MiB", "128MiB", "80MiB"];
 
 #[derive(clap::Args)]
 pub struct Options {
