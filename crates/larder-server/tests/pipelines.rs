@@ -33,11 +33,17 @@ fn a_pipeline_whose_replies_exceed_every_buffer_completes() {
 fn past_the_limit_each_command_that_did_not_run_gets_an_error() {
     let server = Server::start("--max-buffered 1MiB");
     let mut client = server.redis();
-    let pair = format!("INCR n\r\nECHO {}\r\n", "x".repeat(1000));
-    client.send(pair.repeat(50_000));
-    let replies: Vec<_> = (0..100_000).map(|_| client.reply()).collect();
+    // 1,024 bytes, so that the server's reads often end between two commands.
+    let (pair, mut sent) = (format!("INCR n\r\nECHO {}\r\n", "x".repeat(1009)), 0);
+    // How much the sockets take before the server has to refuse depends on the kernel.
+    while sent < 400_000 && server.incidents("resp", "pipeline_too_long") == 0.0 {
+        client.send(pair.repeat(5000));
+        sent += 10_000;
+    }
+    let replies: Vec<_> = (0..sent).map(|_| client.reply()).collect();
     let ran = replies.iter().take_while(|reply| !reply.starts_with('-')).count();
-    assert!(ran < 100_000 && replies[ran..].iter().all(|reply| reply.starts_with("-OOM not run")));
+    assert!(ran < sent);
+    assert_eq!(replies[ran..].iter().find(|reply| !reply.starts_with("-OOM not run")), None);
     assert_eq!(client.reply(), "closed");
     assert_eq!(server.redis().ask("GET n"), ran.div_ceil(2).to_string());
     assert_eq!(server.incidents("resp", "pipeline_too_long"), 1.0);

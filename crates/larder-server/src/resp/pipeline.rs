@@ -109,13 +109,19 @@ impl<'a> Pipeline<'a> {
             let is_sent = self.poll_send(link, context)?.is_ready();
             if self.input.has_command() && self.has_room() || is_sent && self.refused > 0 {
                 continue;
-            } else if self.has_answered_all(is_sent) {
+            } else if self.has_answered_all() {
                 self.close();
             }
             if is_sent && self.mode == Mode::Closing {
                 return Poll::Ready(Ok(()));
             }
             let Poll::Pending = self.poll_receive(link, context, is_sent)? else { continue };
+            // No more of the refused pipeline waits in the socket, unless the read only had to yield.
+            if self.mode == Mode::Refusing && is_sent && self.input.held() == 0 {
+                ready!(tokio::task::coop::poll_proceed(context)).made_progress();
+                self.close();
+                continue;
+            }
             ready!(link.deadline.poll_expired(context));
             if link.deadline.state() != State::Stalled {
                 link.report_timeout(link.deadline.state());
@@ -132,12 +138,10 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Whether there will be no more commands to answer.
-    fn has_answered_all(&self, is_sent: bool) -> bool {
+    fn has_answered_all(&self) -> bool {
         let answered = self.input.received() - self.input.held() as u64;
         !self.input.has_command()
-            && (self.has_input_ended
-                || self.read_before_stop.is_some_and(|read| answered >= read)
-                || self.mode == Mode::Refusing && is_sent && self.input.held() == 0)
+            && (self.has_input_ended || self.read_before_stop.is_some_and(|read| answered >= read))
     }
 
     /// Whether another command may be answered now.
