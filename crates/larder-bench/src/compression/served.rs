@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use tokio::task::JoinSet;
@@ -15,7 +16,8 @@ use crate::server::Server;
 use crate::trace::Trace;
 
 const CLIENTS: usize = 50;
-const REQUESTS: usize = 200_000;
+/// In one pass. Short passes share the machine's changes of speed more evenly.
+const REQUESTS: usize = 50_000;
 
 #[derive(clap::Args)]
 #[group(id = "served")]
@@ -43,10 +45,11 @@ pub fn run(options: &Options, records: &[Record]) -> Result<()> {
     let Some(binary) = &options.server else { return Ok(()) };
     let records: Arc<[Record]> = records.into();
     let servers = [larder(binary, 256, false)?, larder(binary, 256, true)?];
-    let rates = interleave("requests", 5, &servers, |_| (), |server, ()| rates(server, &records))?;
-    let mut table =
-        Table::new(["thousands a second of server time", "plain", "--compress", "ratio"]);
-    for (at, name) in ["SET", "GET"].into_iter().enumerate() {
+    let rates = interleave("requests", 21, &servers, |_| (), |server, ()| rates(server, &records))?;
+    let mut table = Table::new(["thousands a second", "plain", "--compress", "ratio"]);
+    let names =
+        ["SET, by the clock", "SET, of server time", "GET, by the clock", "GET, of server time"];
+    for (at, name) in names.into_iter().enumerate() {
         let [plain, compressed] = [rates[0][at], rates[1][at]];
         let figures = [format!("{plain:.0}"), format!("{compressed:.0}")];
         table.row([name, &figures[0], &figures[1], &format!("{:.2}x", compressed / plain)]);
@@ -77,9 +80,10 @@ pub fn run(options: &Options, records: &[Record]) -> Result<()> {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn rates((server, port): &(Server, u16), records: &Arc<[Record]>) -> Result<[f64; 2]> {
-    let mut rates = [0.0; 2];
-    for (rate, writes) in rates.iter_mut().zip([true, false]) {
+async fn rates((server, port): &(Server, u16), records: &Arc<[Record]>) -> Result<[f64; 4]> {
+    let mut rates = [0.0; 4];
+    for (rates, writes) in rates.chunks_mut(2).zip([true, false]) {
+        let start = Instant::now();
         let (mut clients, before) = (JoinSet::new(), server.cpu_seconds()?);
         for first in 0..CLIENTS {
             let (mut client, records) = (Client::connect(*port).await?, Arc::clone(records));
@@ -96,7 +100,8 @@ async fn rates((server, port): &(Server, u16), records: &Arc<[Record]>) -> Resul
             });
         }
         clients.join_all().await.into_iter().collect::<Result<()>>()?;
-        *rate = REQUESTS as f64 / (server.cpu_seconds()? - before) / 1000.0;
+        let seconds = [start.elapsed().as_secs_f64(), server.cpu_seconds()? - before];
+        rates.copy_from_slice(&seconds.map(|seconds| REQUESTS as f64 / seconds / 1000.0));
     }
     Ok(rates)
 }
