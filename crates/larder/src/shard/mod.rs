@@ -88,6 +88,10 @@ impl Env {
         self.keeps_usage.then(|| self.calendar())
     }
 
+    pub(crate) fn is_nearly_full(&self) -> bool {
+        self.pool.room() < (self.pool.capacity() / 16) as isize
+    }
+
     /// What a shard would hold if the cache were full and all shards alike.
     pub(crate) fn share(&self) -> usize {
         self.pool.capacity() / self.shards

@@ -43,7 +43,9 @@ impl Shard {
             _ = self.resize_index(env, self.entries);
         }
         self.has_shrunk = false;
-        self.has_news |= self.policy.tighten(self.entries, false);
+        if self.entries == 0 || !env.is_nearly_full() {
+            self.has_news |= self.policy.tighten(self.entries, false);
+        }
         if self.entries == 0 {
             self.log.release_spare();
         }
@@ -53,9 +55,8 @@ impl Shard {
 
     /// Takes a step towards a ghost for each entry, if the cache is nearly full. That is early
     /// enough for them to lie in huge pages.
-    pub(crate) fn grow_ghosts(&mut self, env: &Env) {
-        let is_nearly_full = env.pool.room() < (env.pool.capacity() / 16) as isize;
-        if env.eviction == Eviction::Adaptive && is_nearly_full {
+    pub(crate) fn fit_ghosts(&mut self, env: &Env) {
+        if env.eviction == Eviction::Adaptive && env.is_nearly_full() {
             self.has_news |= self.policy.fit_ghosts(&env.pool, self.entries);
         }
     }

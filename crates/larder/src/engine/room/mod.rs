@@ -70,7 +70,7 @@ impl Engine {
         if size == 0 {
             return self.tidy(shard);
         }
-        shard.grow_ghosts(env);
+        shard.fit_ghosts(env);
         let (is_fitting, before) = (shard.fit(env), shard.footprint());
         let mut has_more = false;
         let steps = 1 + size / BYTES_FOR_STEP;
