@@ -7,6 +7,7 @@
 mod census;
 mod compressed;
 mod edit;
+mod env;
 mod idle;
 mod index;
 mod log;
@@ -16,15 +17,16 @@ mod policy;
 mod reclaim;
 mod scan;
 mod upkeep;
+#[cfg(test)]
+mod validate;
 mod write;
 
 use std::mem::offset_of;
-use std::sync::Arc;
-use std::time::Duration;
 
 use census::{Census, Count};
 use compressed::Leases;
 pub(crate) use compressed::{Savings, Stored};
+pub(crate) use env::Env;
 use index::{Index, Position};
 pub(crate) use index::{IndexView, Probe, Slot};
 pub(crate) use log::header::{
@@ -41,62 +43,14 @@ pub(crate) use reclaim::{Cutoff, EvictionOrder, Work};
 pub(crate) use scan::{Rank, Scope, scan};
 pub(crate) use write::Record;
 
-use crate::compression::{Compressed, Compressor};
-use crate::hash::{Hash, Key, KeyHasher};
-use crate::memory::{Address, Pool};
-use crate::removal::{Cause, Listener};
+use crate::hash::{Hash, Key};
+use crate::memory::Address;
+use crate::removal::Cause;
 use crate::stats::{Counters, Stats};
-use crate::time::{Calendar, Moment, Offset, Time};
+use crate::time::Moment;
 
 /// What the promises count for an entry's share of the index.
 pub(crate) const INDEX_BYTES: usize = 12;
-
-/// What all the shards of a cache have in common.
-pub(crate) struct Env {
-    pub pool: Arc<Pool>,
-    pub hasher: KeyHasher,
-    pub time: Time,
-    pub eviction: Eviction,
-    pub shards: usize,
-    pub offset: Offset,
-    pub listener: Option<Listener>,
-    pub keeps_usage: bool,
-    pub time_to_idle: Option<Duration>,
-    pub compressor: Option<Arc<Compressor>>,
-}
-
-impl Env {
-    /// Without the feature, the compiler drops all that depends on this.
-    #[inline(always)]
-    pub(crate) fn compressor(&self) -> Option<&Compressor> {
-        self.compressor.as_deref().filter(|_| cfg!(feature = "compression"))
-    }
-
-    /// The compressed form of a value that is being written, if it should have one.
-    #[inline(always)]
-    pub(crate) fn compress(&self, value: &[u8], kind: u8) -> Option<Compressed> {
-        self.compressor()
-            .filter(|compressor| kind == 0 && compressor.wants(value.len()))?
-            .offer(value)
-    }
-
-    pub(crate) fn calendar(&self) -> Calendar {
-        self.offset.calendar(&self.time)
-    }
-
-    pub(crate) fn calendar_for_usage(&self) -> Option<Calendar> {
-        self.keeps_usage.then(|| self.calendar())
-    }
-
-    pub(crate) fn is_nearly_full(&self) -> bool {
-        self.pool.room() < (self.pool.capacity() / 16) as isize
-    }
-
-    /// What a shard would hold if the cache were full and all shards alike.
-    pub(crate) fn share(&self) -> usize {
-        self.pool.capacity() / self.shards
-    }
-}
 
 /// What every write changes comes first, to share the lock's cache line.
 #[repr(C)]
@@ -500,30 +454,5 @@ impl Shard {
     /// Whether [`Self::due_beyond`] may have fallen below `due` since the last call.
     pub(crate) fn may_be_due_before(&mut self, due: Moment) -> bool {
         self.log.take_lowest_due() < due
-    }
-
-    /// Recounts the shard from its bytes.
-    #[cfg(test)]
-    pub(crate) fn validate(&self, env: &Env) {
-        self.log.validate();
-        let (mut entries, mut expiring, mut slots) = (0, 0, 0);
-        let mut savings = std::collections::BTreeMap::<u8, Savings>::new();
-        let mut counts = std::collections::BTreeMap::<u8, Count>::new();
-        for (at, header, bytes) in self.log.ids().flat_map(|id| self.log.entries(id, 0)) {
-            let found = self.found(env.hasher.key(header.name(bytes)).hash, at, header);
-            self.savings_of(found).inspect(|&(id, one)| *savings.entry(id).or_default() += one);
-            let count = counts.entry(header.attributes().namespace()).or_default();
-            count.entries += 1;
-            count.expiring += usize::from(header.deadline != Moment::NEVER);
-            entries += 1;
-            expiring += usize::from(header.deadline != Moment::NEVER);
-        }
-        self.index.within(Hash(0)..=Hash(u64::MAX), |_| slots += 1);
-        assert_eq!((entries, slots, expiring), (self.entries, self.entries, self.expiring));
-        assert!(counts.iter().all(|(&namespace, &count)| self.count(namespace) == count));
-        assert_eq!(savings, self.savings().collect());
-        let counted = &self.counters;
-        let left = counted.evictions + counted.expirations + counted.remove_hits + counted.cleared;
-        assert_eq!(self.writes - self.overwrites, entries as u64 + left);
     }
 }
