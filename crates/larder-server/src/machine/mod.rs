@@ -1,5 +1,6 @@
 //! What the operating system allows this process, and what it uses.
 
+pub mod allocator;
 pub mod memory;
 mod mounts;
 

@@ -18,6 +18,7 @@ use tokio::time::sleep;
 
 use crate::cluster::Slot;
 use crate::log::{self, LogFile};
+use crate::machine::allocator;
 use crate::net::tls::Tls;
 use crate::service::password::Password;
 use crate::service::{Service, snapshots};
@@ -27,6 +28,7 @@ use crate::stats::{History, Stats};
 const STACK: usize = 8 << 20;
 
 pub fn run(settings: &Settings) -> Result<()> {
+    allocator::limit_arenas(settings.threads);
     // Even with one thread: slow calls use `block_in_place`, which needs this kind of runtime.
     let mut builder = runtime::Builder::new_multi_thread();
     let runtime =
@@ -117,6 +119,7 @@ async fn save_often(service: &Service) -> Infallible {
 async fn sample(service: &Service) -> Infallible {
     loop {
         service.peak_memory(&service.cache.stats());
+        allocator::trim();
         for _ in 0..4 {
             service.stats.sample();
             sleep(Stats::SAMPLE_EVERY).await;
