@@ -2,10 +2,10 @@
 
 import os
 import random
-import socket
 import struct
 
 import pytest
+from test_differential import Client
 
 HASHES = ["h1", "h2"] * 8 + ["s1", "text", "absent"]
 SETS = ["s1", "s2", "s3"] * 6 + ["z1", "text", "absent"]
@@ -87,18 +87,8 @@ def commands(members, values):
     return [(name, *shape) for names, shape in shapes.items() for name in names.split()]
 
 
-class Client:
+class TypedClient(Client):
     """A reply is its type's byte with its content, so that a set differs from an array."""
-
-    def __init__(self, port):
-        self.stream = socket.create_connection(("127.0.0.1", int(port)), timeout=30).makefile("rwb")
-
-    def ask(self, *words):
-        self.stream.write(b"*%d\r\n" % len(words))
-        for word in words:
-            self.stream.write(b"$%d\r\n%s\r\n" % (len(word.encode()), word.encode()))
-        self.stream.flush()
-        return self.reply()
 
     def reply(self):
         line = self.stream.readline()[:-2].decode()
@@ -111,7 +101,7 @@ class Client:
 
 
 def connect(protocol):
-    clients = [Client(os.environ[name]) for name in ("RESP_PORT", "REDIS_PORT")]
+    clients = [TypedClient(os.environ[name]) for name in ("RESP_PORT", "REDIS_PORT")]
     for client in clients:
         client.ask("HELLO", protocol)
         client.ask("FLUSHALL")

@@ -43,7 +43,7 @@ def start_pod(site, container, number, http, resp):
         variables[name] = value.replace("0.0.0.0", f"127.0.0.1{number}")
     (site.folder / f"secret-{number}" / "password").write_text("sesame")
     command = [os.environ["LARDER"], *container["args"]]
-    return site.start(http, *command, env=variables, host=variables["LARDER_BIND"]), variables
+    return site.start(resp, *command, env=variables, host=variables["LARDER_BIND"]), variables
 
 
 @pytest.mark.parametrize("text", [ALONE, CLUSTER])

@@ -13,9 +13,12 @@ fn record(id: usize) -> String {
 fn clients_see_the_original_and_operators_see_the_savings() {
     let server = Server::start("--compress");
     let mut client = server.redis();
+    // In one step, so that the pass that follows training misses none.
+    client.expect(&[("MULTI", "+OK")]);
     for id in 0..2000 {
-        client.expect(&[(&format!("SET {id} {}", record(id)), "+OK")]);
+        client.expect(&[(&format!("SET {id} {}", record(id)), "+QUEUED")]);
     }
+    assert_eq!(client.ask("EXEC").matches("+OK").count(), 2000);
     eventually(|| server.metric("larder_compressed_entries") == 2000.0);
     let original: usize = (0..2000).map(|id| record(id).len()).sum();
     assert_eq!(server.metric("larder_compressed_original_bytes"), original as f64);

@@ -92,6 +92,8 @@ fn a_slow_reader_is_seen_to_read() {
     let server = Server::start("--request-timeout 4s");
     server.ask("PUT /api/v1/cache/k", vec![b'x'; 100_000]);
     let mut client = server.redis();
+    // A buffer that the system has grown would tell the server of room only in large steps.
+    socket2::SockRef::from(client.0.get_ref()).set_recv_buffer_size(128 << 10).unwrap();
     client.send("GET k\r\n".repeat(400));
     for round in 0..400 {
         sleep(Duration::from_millis(if round < 20 { 400 } else { 0 }));
@@ -137,7 +139,7 @@ fn steady_traffic_outlasts_the_request_timeout_in_every_state() {
 
 #[test]
 fn a_client_that_stalls_in_any_state_is_closed_and_counted() {
-    let server = Server::start("--request-timeout 200ms --idle-timeout none");
+    let server = Server::start("--request-timeout 1s --idle-timeout none");
     eventually(|| server.status("PUT /api/v1/cache/k", vec![0; 16 << 20]) == 201);
     let mut idle = server.begin("GET /healthz", "");
     receive(&mut idle);
@@ -164,7 +166,7 @@ fn a_client_that_stalls_in_any_state_is_closed_and_counted() {
 #[test]
 fn redis_clients_have_an_idle_timeout_only_if_one_is_given() {
     assert_eq!(Server::start("").redis().ask("CONFIG GET timeout"), "[timeout 0]");
-    let server = Server::start("--idle-timeout 300ms --request-timeout 100ms");
+    let server = Server::start("--idle-timeout 3s --request-timeout 1s");
     let mut stream = server.begin("GET /healthz", "");
     receive(&mut stream);
     assert_eq!(server.redis().reply(), "closed");

@@ -244,7 +244,9 @@ fn when_the_system_refuses_memory_it_evicts_and_no_command_aborts() {
         .0
         .get_mut()
         .write_all(format!("MULTI\r\n{}", set("k", 10_000_000).repeat(30)).as_bytes());
-    drop(client);
+    // The server closes once it has let go of what was queued.
+    let _ = client.0.get_ref().shutdown(std::net::Shutdown::Write);
+    let _ = std::io::copy(&mut client.0, &mut std::io::sink());
     assert!(
         server.redis().ask("FLUSHALL") == "+OK" && server.metric("larder_evictions_total") > 0.0
     );

@@ -180,7 +180,10 @@ fn it_notices_when_values_begin_to_compress() {
 #[test]
 fn the_sweeper_trains_without_waiting_for_its_interval() {
     let cache = compressing().sweep_interval(1_000_000 * SECOND).build().unwrap();
-    (0..2000).for_each(|id| cache.set(key(id), value(id)).unwrap());
+    // In one step, so that the pass that follows training misses none.
+    cache.transaction_all(|all| {
+        (0..2000).for_each(|id| all.entry(&key(id)).set(value(id), Expiry::Never).unwrap());
+    });
     eventually(|| cache.stats().compression.entries == 2000);
 }
 

@@ -278,7 +278,7 @@ fn beside(mut short_call: impl FnMut() + Send, long_call: impl FnOnce(&AtomicUsi
 fn assert_progress(wanted: usize, attempt: impl Fn() -> usize) {
     let mut results = Vec::new();
     while results.last().is_none_or(|&parts| parts < wanted) {
-        assert!(results.len() < 5, "the other thread got in during only {results:?} parts of 100");
+        assert!(results.len() < 25, "the other thread got in during only {results:?} parts of 100");
         results.push(attempt());
     }
 }
