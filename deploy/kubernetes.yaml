@@ -41,7 +41,7 @@ spec:
       containers:
         - name: larder
           # Build it from deploy/Dockerfile, and put your registry's name for it here.
-          image: larder:0.1.0
+          image: larder:0.1.1
           args: [serve]
           env:
             - {name: LARDER_BIND, value: "0.0.0.0"}

@@ -314,14 +314,14 @@ fn a_script_reaches_nothing_outside_and_leaves_nothing_behind() {
 
 #[test]
 fn loaded_scripts_are_kept_up_to_the_limit_and_evaluated_ones_make_room() {
-    let server = Server::start("--max-stored-scripts 8KiB");
+    let server = Server::start("--max-script-cache-size 8KiB");
     let mut client = server.redis();
     let first = load(&mut client, "return 'first'");
     for number in 0..200 {
         assert_eq!(eval(&mut client, &format!("return {number}"), "0"), format!(":{number}"));
     }
     let mut replies = (0..200).map(|number| load(&mut client, &format!("return -{number}")));
-    let loaded = 1 + replies.position(|reply| reply.contains("--max-stored-scripts")).unwrap();
+    let loaded = 1 + replies.position(|reply| reply.contains("--max-script-cache-size")).unwrap();
     assert!(client.ask("INFO memory").contains(&format!("number_of_cached_scripts:{loaded}\r")));
     assert_eq!(eval(&mut client, "return 'not stored, but run'", "0"), "not stored, but run");
     client.expect(&[

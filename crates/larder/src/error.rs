@@ -41,7 +41,7 @@ pub enum Error {
     /// A setting is out of range.
     #[non_exhaustive]
     InvalidSetting {
-        /// The name of the builder's method.
+        /// The name of the setting or argument.
         setting: &'static str,
         /// What it must be.
         requirement: &'static str,

@@ -13,7 +13,8 @@
 //! ```
 //!
 //! Entries lie serialised in large buffers behind an index with no pointers, so there is no
-//! allocation for each entry, and no call does work in proportion to the size of the cache.
+//! allocation for each entry, and no read or write does work in proportion to the size of the
+//! cache.
 //!
 //! # Promises
 //! - A write is readable at once.

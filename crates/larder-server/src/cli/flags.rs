@@ -129,7 +129,7 @@ pub struct Security {
 
 #[derive(Args)]
 pub struct Limits {
-    /// The largest value [default and at most: a quarter of --max-memory, up to 512MiB]
+    /// The largest value [default and at most: a quarter of --max-memory, up to 512MiB and --max-buffered]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub max_value_size: Option<usize>,
     /// The largest request line and headers together
@@ -141,7 +141,7 @@ pub struct Limits {
     /// Open connections, on all ports together
     #[arg(long, value_name = "N", default_value = "10000", value_parser = trimmed::<NonZero<u32>>)]
     pub max_connections: NonZero<u32>,
-    /// Memory for all large requests and replies in flight [default: twice the largest value, at least 64MiB]
+    /// Memory for all large requests and replies in flight [default: twice the largest value; at least 64MiB, or a quarter of a smaller machine]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub max_buffered: Option<usize>,
     /// Closes a connection that has been silent this long, or none [default: 5m for HTTP, none for Redis clients]
@@ -174,7 +174,7 @@ pub struct Scripts {
     pub max_script_size: usize,
     /// Memory for all stored scripts
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = units::size)]
-    pub max_stored_scripts: usize,
+    pub max_script_cache_size: usize,
 }
 
 #[derive(Args)]
@@ -188,7 +188,7 @@ pub struct Tuning {
     /// Builds the index for this many entries at the start
     #[arg(long, value_name = "N", value_parser = trimmed::<usize>)]
     pub expected_entries: Option<usize>,
-    /// off, error, warn, info, debug or trace. Only trace logs each request
+    /// off, error, warn, info, debug or trace. Only trace logs each HTTP request
     #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = trimmed::<LevelFilter>)]
     pub log_level: LevelFilter,
     /// Appends the log to this file, in place of standard error
@@ -263,7 +263,7 @@ impl Serve {
                     memory: scripts.max_script_memory,
                     reply_depth: scripts.max_script_reply_depth,
                     source_len: scripts.max_script_size,
-                    stored_bytes: scripts.max_stored_scripts,
+                    stored_bytes: scripts.max_script_cache_size,
                 },
             },
             max_connections: limits.max_connections.get(),

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
+
 /// What a stored script takes beyond its bytecode.
 const OVERHEAD: usize = 256;
 const USUAL_MEMORY: usize = 64 << 20;
@@ -29,7 +31,8 @@ pub struct Sha([u8; 40]);
 
 impl Sha {
     pub fn of(source: &[u8]) -> Self {
-        let digest = sha1_smol::Sha1::from(source).digest().bytes();
+        let digest = digest(&SHA1_FOR_LEGACY_USE_ONLY, source);
+        let digest = digest.as_ref();
         let nibble = |at: usize| digest[at / 2] >> (4 - at % 2 * 4) & 15;
         Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(nibble(at))]))
     }

@@ -113,8 +113,8 @@ impl Builder {
     /// How many separately locked parts the cache has, from 1 to 16,384.
     ///
     /// The default grows with the memory limit and the number of cores. A limit allows one shard
-    /// for each 256 KiB, and a higher count is lowered to that. Reads take no lock, so only writers
-    /// gain from more.
+    /// for each 256 KiB, and a higher count is lowered to that. Most reads take no lock, so it is
+    /// writers who gain from more.
     pub fn shards(mut self, count: usize) -> Self {
         self.shards = Some(count);
         self

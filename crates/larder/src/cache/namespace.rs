@@ -53,6 +53,7 @@ impl Cache {
     /// assert_eq!((pages.len(), logins.len(), cache.len()), (0, 1, 0));
     /// # Ok::<(), larder::Error>(())
     /// ```
+    #[must_use = "it returns a new handle, and this one stays in its namespace"]
     pub fn namespace(&self, number: u8) -> Self {
         Self { namespace: number, ..self.clone() }
     }

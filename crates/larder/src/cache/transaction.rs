@@ -39,7 +39,7 @@ impl Transaction<'_> {
 
     /// Makes later calls work in another [namespace](Cache::namespace). A transaction starts in its
     /// handle's, and holds its keys in all of them.
-    pub fn select(&mut self, namespace: u8) {
+    pub fn select_namespace(&mut self, namespace: u8) {
         self.namespace = namespace;
     }
 

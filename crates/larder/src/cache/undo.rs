@@ -101,6 +101,7 @@ impl Transaction<'_> {
     /// From now on, logs what each write destroys, so that [`undo`](Self::undo) can put it back. The
     /// log is outside the memory limit. It holds the whole of a value that is replaced or removed,
     /// and the changed bytes of one that is [edited](crate::Entry::edit), until they outgrow it.
+    /// Logs do not nest: a second call discards the first log.
     ///
     /// ```
     /// # use larder::Expiry;
@@ -117,7 +118,12 @@ impl Transaction<'_> {
         self.step.undo = Some(UndoLog::default());
     }
 
-    /// The bytes in the log.
+    /// Ends the log, and keeps the writes.
+    pub fn discard_undo(&mut self) {
+        self.step.undo = None;
+    }
+
+    /// About how much memory the log takes, in bytes, for a caller who wants to bound it.
     pub fn undo_len(&self) -> usize {
         self.step.undo.as_ref().map_or(0, |log| log.bytes.len() + size_of_val(&log.changes[..]))
     }
@@ -135,7 +141,7 @@ impl Transaction<'_> {
         log.lost.map_or(Ok(()), |bytes| Err(Error::OutOfMemory { bytes }))?;
         let (selected, mut result) = (self.namespace, Ok(()));
         for change in log.changes.iter().rev() {
-            self.select(change.namespace);
+            self.select_namespace(change.namespace);
             let saved = &log.bytes[change.key.end..][..change.saved_len];
             let mut entry = self.entry(&log.bytes[change.key.clone()]);
             let undone = match change.inverse {
@@ -151,7 +157,7 @@ impl Transaction<'_> {
                 result = Err(error);
             }
         }
-        self.select(selected);
+        self.select_namespace(selected);
         result
     }
 }

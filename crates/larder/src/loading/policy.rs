@@ -71,7 +71,8 @@ impl LoadPolicy {
     /// which came from a plain write or a snapshot counts from a loader's first hit.
     ///
     /// Each such entry takes up to 14 more bytes. The cache's own calls read it under its shard's
-    /// lock. A loader needs no lock, unless the value is compressed or has 16 KiB or more.
+    /// lock. A loader needs no lock, unless the cache has idle expiry or metadata, the key has over
+    /// 255 bytes, or the value is compressed or has 16 KiB or more.
     pub fn refresh_after<R>(
         mut self,
         age: Duration,

@@ -27,7 +27,8 @@ use crate::{Cache, engine};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct MissCurve {
-    /// At a quarter, a half, one, two, four and eight times the limit.
+    /// From the smallest limit to the largest: a quarter, a half, one, two, four and eight times the
+    /// cache's own.
     pub points: Vec<MissPoint>,
     /// False while the sample has too few reads or keys to be trusted.
     pub is_reliable: bool,

@@ -92,7 +92,7 @@ fn transact(cache: &Cache, now: SystemTime, map: &mut Map, rng: &mut Rng, values
         locked.record_undo();
         for _ in 0..rng.u8(1..8) {
             let name = (NAMESPACES[rng.usize(..4)], keys[rng.usize(..3)].clone());
-            locked.select(name.0);
+            locked.select_namespace(name.0);
             let (mut entry, mut held) = (locked.entry(&name.1), map.remove(&name));
             before.push((name.clone(), held.clone()));
             change(rng, values, now, &mut entry, &mut held);

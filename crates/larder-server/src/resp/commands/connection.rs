@@ -41,7 +41,7 @@ pub fn select(call: &mut Call<'_, '_>) -> Outcome {
     }
     call.session.database = database(call.service, &call.args[1])?;
     if let Db::Locked(keys) = &mut call.db {
-        keys.select(call.session.database);
+        keys.select_namespace(call.session.database);
     }
     Ok(call.out.ok())
 }

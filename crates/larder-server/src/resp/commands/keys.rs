@@ -58,10 +58,10 @@ fn transfer(
 ) -> Outcome<Option<bool>> {
     let (home, from, mut value) = (call.session.database, &call.args[1], Buffer::default());
     call.db.several([from, to], |locked| {
-        locked.select(database);
+        locked.select_namespace(database);
         let is_blocked =
             (home, from) == (database, to) || !replaces && locked.entry(to).peek().is_some();
-        locked.select(home);
+        locked.select_namespace(home);
         let mut source = locked.entry(from);
         let Some(found) = source.peek() else { return Ok(None) };
         if !is_blocked {
@@ -76,9 +76,9 @@ fn transfer(
             if moves {
                 source.remove();
             }
-            locked.select(database);
+            locked.select_namespace(database);
             let stored = locked.entry(to).set_with_kind(&value, kind, expiry);
-            locked.select(home);
+            locked.select_namespace(home);
             if moves && stored.is_err() {
                 locked.entry(from).set_with_kind(&value, kind, expiry)?;
             }

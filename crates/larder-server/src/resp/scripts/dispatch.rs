@@ -7,7 +7,6 @@ use larder::Transaction;
 use mlua::{Lua, MultiValue, Value};
 
 use super::convert::{self, Fields};
-use super::run::end_undo_log;
 use super::watchdog::{Stop, Watchdog};
 use crate::budget::{Budget, Buffer, UNCOUNTED};
 use crate::cluster::Slot;
@@ -264,7 +263,7 @@ impl<'a, 't> Dispatcher<'a, 't> {
         self.stray()?;
         self.has_log = false;
         self.watchdog.forget_undo();
-        end_undo_log(self.locked);
+        self.locked.discard_undo();
         Ok(())
     }
 }

@@ -76,7 +76,7 @@ fn load(call: &mut Call<'_, '_>) -> Outcome {
     if !scripts.insert(&scripts.get(sha).map_or_else(compile, Ok)?, Origin::Load) {
         let limit = scripts.stored_limit;
         let text = format!(
-            "OOM stored scripts would pass the limit of {limit} bytes (--max-stored-scripts); \
+            "OOM stored scripts would pass the limit of {limit} bytes (--max-script-cache-size); \
              SCRIPT FLUSH removes them"
         );
         return refuse(Cause::ScriptLimit, text);

@@ -168,19 +168,17 @@ impl Job<'_> {
                 Ending::Stopped { why: stop.unwrap_or(Stop::Memory), is_undone }
             }
         };
-        end_undo_log(locked);
+        locked.discard_undo();
+        // Otherwise the next script's garbage would not be collected before it met the limit.
+        if matches!(ending, Ending::Stopped { why: Stop::Memory, .. }) {
+            _ = lua.gc_collect();
+        }
         self.session.database = database;
-        locked.select(database);
+        locked.select_namespace(database);
         remember(&script.locks_all, has_strayed);
         remember(&script.is_slow, was_slow);
         ending
     }
-}
-
-/// Keeps the writes, by undoing none.
-pub fn end_undo_log(locked: &mut Transaction<'_>) {
-    locked.record_undo();
-    let _ = locked.undo();
 }
 
 /// It writes only a change, since every thread reads the flag.
