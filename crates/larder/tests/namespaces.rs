@@ -79,3 +79,16 @@ fn an_undo_across_a_clear_says_that_it_cannot() {
     });
     assert!(matches!(result, Err(Error::OutOfMemory { .. })));
 }
+
+#[test]
+fn nothing_expires_for_a_scan_in_the_middle_of_a_transaction() {
+    let (clock, ttl) = (larder::ManualClock::new(), std::time::Duration::from_secs(1));
+    let cache = seeded().clock(clock.clone()).default_ttl(ttl).build().unwrap();
+    cache.set("key", "value").unwrap();
+    cache.transaction_all(|all| {
+        assert!(all.entry("key").get().is_some());
+        clock.advance(2 * ttl);
+        assert_eq!(all.random_key(), Some(b"key".to_vec()));
+    });
+    assert_eq!(cache.transaction_all(|all| all.random_key()), None);
+}

@@ -37,7 +37,7 @@ pub struct Entry<'a> {
 #[derive(Default)]
 pub(crate) struct Step {
     /// Read when first needed, since that waits for all earlier instructions.
-    now: Option<Moment>,
+    pub now: Option<Moment>,
     pub written: usize,
     pub refusal: Option<Refusal>,
     /// The room that its writes have got by evicting in its own shards.

@@ -159,7 +159,7 @@ impl Cache {
             };
             let mut shard = engine.lock(at);
             let before = shard.len();
-            let scan = || shard::scan(&mut shard, &engine.env, scope, from, wanted, visit);
+            let scan = || shard::scan(&mut shard, &engine.env, scope, None, from, wanted, visit);
             let (rank, passed) = reentry::guard(engine, scan);
             if shard.len() < before && shard.needs_upkeep() {
                 engine.tidy(&mut shard);

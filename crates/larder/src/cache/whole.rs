@@ -75,16 +75,18 @@ impl Transaction<'_> {
     pub fn scan(&mut self, cursor: u64, count: usize, mut visit: impl FnMut(EntryView<'_>)) -> u64 {
         let engine = self.engine;
         self.all_shards();
+        let now = Some(*self.step.now.get_or_insert_with(|| engine.env.time.now()));
         iter::advance(engine, cursor, count, |at, from, wanted| {
             crate::shard::scan(
                 &mut self.shards[at],
                 &engine.env,
                 Some(self.namespace),
+                now,
                 from,
                 wanted,
                 |shard, found| {
                     if !found.header().is_absence() {
-                        visit(EntryView::new(&engine.env, shard, found, &Original::new()));
+                        visit(EntryView::new(&engine.env, shard, found, &Original::new()).at(now));
                     }
                     ControlFlow::Continue(())
                 },

@@ -154,7 +154,7 @@ impl Engine {
             ((pass.cursor / Rank::END.0) as usize, Rank(pass.cursor % Rank::END.0));
         let (current, mut batch, mut bytes) = (compressor.current_id(), Vec::new(), 0);
         let (to, _) =
-            shard::scan(&mut self.lock(number), &self.env, None, from, 64, |shard, found| {
+            shard::scan(&mut self.lock(number), &self.env, None, None, from, 64, |shard, found| {
                 let (header, stored) = (found.header(), shard.stored(found));
                 let attributes = header.attributes();
                 let is_candidate = match attributes.encoding() {

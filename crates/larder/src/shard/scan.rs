@@ -32,11 +32,12 @@ impl Rank {
 /// Visits the live ones of up to about `wanted` entries from rank `from` on, or fewer if `visit`
 /// breaks. It may remove the entry it is given. Returns the rank to go on from, and how many
 /// entries were passed. One outside `scope` is not visited, and counts for little. Cached
-/// absences are visited too.
+/// absences are visited too. A transaction gives the time that it is `frozen_at`.
 pub(crate) fn scan<S: Deref<Target = Shard>>(
     shard: &mut S,
     env: &Env,
     scope: Scope,
+    frozen_at: Option<Moment>,
     from: Rank,
     wanted: usize,
     mut visit: impl FnMut(&mut S, Found) -> ControlFlow<()>,
@@ -58,7 +59,11 @@ pub(crate) fn scan<S: Deref<Target = Shard>>(
                 continue;
             }
             passed += 1;
-            if !env.time.has_reached(header.deadline) {
+            let has_expired = match frozen_at {
+                Some(now) => header.deadline <= now,
+                None => env.time.has_reached(header.deadline),
+            };
+            if !has_expired {
                 let found = shard.found(hash, at, header);
                 is_enough |= visit(shard, found).is_break();
             }
