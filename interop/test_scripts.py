@@ -148,6 +148,7 @@ return {table.getn({1, 2}), table.maxn({[5] = 1}), unpack({1, 2, 3}, 2)}
 return {math.mod(7, 3), math.pow(2, 3), math.floor(-1.5), string.gfind('ab', '.')()}
 return {tonumber('0x10'), tonumber(' 5 '), tonumber('1e2'), tonumber('z', 36), tonumber('x')}
 return {string.find('a.b', '.', 1, true), string.match('k:12', '(%a):(%d+)')}
+return {('a b'):gsub(' ', '%.%%%-%0%%.'), ('a'):gsub('a', '%z')}
 return {('abc'):gsub('%w', '%0%0'), ('x'):rep(3), ('abc'):find('c'), ('abc'):find('')}
 return {('abcb'):find('b', -1, true), ('abc'):find('x', 1, true), ('abc'):find('bc', 2)}
 local t = {3, 1, 2} table.sort(t) table.insert(t, 1, 9) table.remove(t) return t

@@ -113,6 +113,12 @@ function strings.gsub(text: any, pattern: any, with: any, most: any): (string, n
     end
     local is_computed = type(with) == "table" or type(with) == "function"
     local converted = if is_computed then replacement else number_as_text(with)
+    -- In Lua 5.1, "%" before any other character gives that character. Luau refuses it.
+    if type(converted) == "string" and string.find(converted, "%", 1, true) then
+        converted = string.gsub(converted, "%%(.)", function(escaped: string): string?
+            return if string.find(escaped, "[%d%%]") then nil else escaped
+        end)
+    end
     return substitute(text, pattern, converted, most)
 end
 
