@@ -5,11 +5,12 @@ use std::sync::LazyLock;
 
 use crate::resp::call::Args;
 
-/// Those of Redis 7.0, and the later ones that caching clients try. It is sorted.
+/// Those of Redis 7.0, and the later ones that caching clients try. It is sorted. CLIENT
+/// MAINT_NOTIFICATIONS is left out: clients send it on connecting, and expect most servers to refuse.
 const LIST: &str = "\
     acl asking bgrewriteaof bitcount bitfield bitfield_ro bitop bitpos blmove blmpop blpop brpop
     brpoplpush bzmpop bzpopmax bzpopmin client|caching client|capa client|getredir
-    client|maint_notifications client|no-evict client|no-touch client|pause client|reply
+    client|no-evict client|no-touch client|pause client|reply
     client|tracking client|trackinginfo client|unblock client|unpause cluster|addslots
     cluster|addslotsrange cluster|bumpepoch cluster|count-failure-reports cluster|countkeysinslot
     cluster|delslots cluster|delslotsrange cluster|failover cluster|flushslots cluster|forget
