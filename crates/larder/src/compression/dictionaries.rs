@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::zstd::{Decoder, Encoder};
+use super::codec::{Decoder, Encoder};
 use crate::memory::Charge;
 use crate::shard::DICTIONARIES;
 

@@ -9,7 +9,7 @@
 
 use smallvec::SmallVec;
 
-use super::zstd::{Codec, Decoder, Encoder};
+use super::codec::{Codec, Decoder, Encoder};
 
 pub(super) const PIECE: usize = 16 << 10;
 
@@ -55,9 +55,10 @@ pub(super) fn decompress(codec: &mut Codec, with: &Decoder, stored: &[u8], out: 
             (block, blocks) =
                 blocks[2..].split_at(u16::from_le_bytes([blocks[0], blocks[1]]).into());
         }
-        match block.len() == PIECE.min(len - start) {
+        let piece_len = PIECE.min(len - start);
+        match block.len() == piece_len {
             true => out.extend_from_slice(block),
-            false => codec.decompress(with, block, out),
+            false => codec.decompress(with, block, piece_len, out),
         }
     }
     assert_eq!(out.len(), len, "a value decompresses to the length that it had");
@@ -66,8 +67,8 @@ pub(super) fn decompress(codec: &mut Codec, with: &Decoder, stored: &[u8], out: 
 #[cfg(all(test, feature = "compression"))]
 mod tests {
     use super::{Bytes, PIECE, compress, decompress};
+    use crate::compression::codec::{Codec, train};
     use crate::compression::workspace::WORKSPACE_BYTES;
-    use crate::compression::zstd::{Codec, train};
 
     #[test]
     fn values_come_back_on_both_sides_of_every_boundary_in_bounded_memory() {
@@ -79,7 +80,8 @@ mod tests {
         rng.fill(&mut text[2 * PIECE..3 * PIECE]);
         text[4 * PIECE..5 * PIECE].fill(7);
         let (mut codec, mut out) = (Codec::new().unwrap(), vec![1, 2, 3]);
-        for edge in [128, 256, PIECE, 2 * PIECE, 3 * PIECE, 5 * PIECE, 8 * PIECE] {
+        for edge in [128, 256, 512, PIECE, PIECE + 512, 2 * PIECE, 3 * PIECE, 5 * PIECE, 8 * PIECE]
+        {
             for value in (edge - 3..edge + 3).map(|len| &text[..len]) {
                 let mut stored = Bytes::new();
                 assert!(compress(&mut codec, &encoder, value, &mut stored));

@@ -6,13 +6,13 @@
 //! Locks nest in one order: a shard, the learning, the dictionaries, a workspace. No caller's code
 //! runs under the last three.
 
+#[cfg_attr(not(feature = "compression"), path = "no_codec.rs")]
+mod codec;
 mod dictionaries;
 pub(crate) mod format;
 mod learning;
 mod training;
 mod workspace;
-#[cfg_attr(not(feature = "compression"), path = "no_zstd.rs")]
-mod zstd;
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};

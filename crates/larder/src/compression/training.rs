@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::codec::{self, Encoder};
 use super::learning::{Learning, Samples};
 use super::workspace::WORKSPACE_BYTES;
-use super::zstd::{self, Encoder};
 use super::{Compressor, Dictionaries, LENGTHS, format};
 use crate::memory::Charge;
 use crate::shard::{DICTIONARIES, Savings};
@@ -103,9 +103,9 @@ impl Compressor {
         let mut paid = reserve(training_bytes(limit));
         let aside = samples.set_aside();
         let len = dictionary_len(limit).min(samples.bytes.len() / 2);
-        let trained = zstd::train(&samples.bytes, &samples.lens, len);
+        let trained = codec::train(&samples.bytes, &samples.lens, len);
         drop(samples);
-        let mut codec = zstd::Codec::new();
+        let mut codec = codec::Codec::new();
         let mut ratio = |encoder: Option<&Encoder>| {
             let after = aside.iter().map(|sample| {
                 let (mut out, parts) = (format::Bytes::new(), codec.as_mut().zip(encoder));

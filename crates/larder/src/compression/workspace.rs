@@ -6,16 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::codec::{Codec, Decoder, Encoder};
 use super::dictionaries::{Charged, Dictionaries, Lease};
 use super::format;
 use super::learning::Traffic;
-use super::zstd::{Codec, Decoder, Encoder};
 use crate::memory::Charge;
 use crate::shard::DICTIONARIES;
 use crate::sync::{Mutex, MutexGuard, Padded, lock, try_lock};
 
 /// The most that a codec takes.
-pub(super) const WORKSPACE_BYTES: usize = 232 << 10;
+pub(super) const WORKSPACE_BYTES: usize = 249 << 10;
 
 thread_local! {
     /// The workspace that this thread last found free.

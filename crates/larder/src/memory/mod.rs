@@ -22,6 +22,9 @@ mod charge;
 pub(crate) mod cpu;
 #[allow(unsafe_code)]
 mod extent;
+#[cfg(feature = "compression")]
+#[allow(unsafe_code)]
+pub(crate) mod lz4;
 #[cfg(not(larder_shuttle))]
 #[allow(unsafe_code)]
 pub(crate) mod mutex;

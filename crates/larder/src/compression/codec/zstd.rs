@@ -7,38 +7,20 @@ use std::io::Cursor;
 
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
-use super::format::PIECE;
-use crate::memory::zdict;
+use crate::compression::format::PIECE;
 
 /// Level 3 saves a twentieth more, with tables that are five times as large.
-const LEVEL: i32 = 1;
+pub(super) const LEVEL: i32 = 1;
 /// The magic number, no optional fields, and a window of 128 KiB.
 const FRAME_HEADER: [u8; 6] = [0x28, 0xb5, 0x2f, 0xfd, 0, 0x38];
 /// The low bits of a block's header: it is the last, and is compressed.
 const LAST_COMPRESSED: u32 = 0b101;
 
-pub(super) fn train(bytes: &[u8], lens: &[usize], len: usize) -> Option<(Encoder, Decoder)> {
-    let dictionary = zdict::train(bytes, lens, len, LEVEL)?;
-    let encoder = Encoder(CDict::try_create(&dictionary, LEVEL)?);
-    Some((encoder, Decoder(DDict::try_create(&dictionary)?)))
-}
+pub(super) type Encoder = CDict<'static>;
+pub(super) type Decoder = DDict<'static>;
 
-/// A dictionary, prepared for compressing.
-pub(super) struct Encoder(CDict<'static>);
-
-/// A dictionary, prepared for decompressing.
-pub(super) struct Decoder(DDict<'static>);
-
-impl Encoder {
-    pub(super) fn bytes(&self) -> usize {
-        self.0.sizeof()
-    }
-}
-
-impl Decoder {
-    pub(super) fn bytes(&self) -> usize {
-        self.0.sizeof()
-    }
+pub(super) fn prepare(dictionary: &[u8]) -> Option<(Encoder, Decoder)> {
+    CDict::try_create(dictionary, LEVEL).zip(DDict::try_create(dictionary))
 }
 
 /// The working memory of one thread.
@@ -56,7 +38,7 @@ impl Codec {
 
     /// `None` unless the block is shorter than the piece.
     pub(super) fn compress(&mut self, encoder: &Encoder, piece: &[u8]) -> Option<&[u8]> {
-        self.compressing.compress_using_cdict(&mut self.frame, piece, &encoder.0).ok()?;
+        self.compressing.compress_using_cdict(&mut self.frame, piece, encoder).ok()?;
         let fields = usize::from(*self.frame.get(4)?);
         let has_window = fields & 0x20 == 0;
         let id_len = [0, 1, 2, 4][fields & 3];
@@ -74,7 +56,7 @@ impl Codec {
         self.frame.extend_from_slice(block);
         let mut end = Cursor::new(out);
         end.set_position(end.get_ref().len() as u64);
-        let result = self.decompressing.decompress_using_ddict(&mut end, &self.frame, &decoder.0);
+        let result = self.decompressing.decompress_using_ddict(&mut end, &self.frame, decoder);
         result.expect("the block was made with this dictionary");
     }
 

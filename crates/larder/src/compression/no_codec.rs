@@ -1,4 +1,4 @@
-//! In place of `zstd.rs`, without the `compression` feature. No value of these types can exist.
+//! In place of `codec`, without the `compression` feature. No value of these types can exist.
 
 pub(super) enum Encoder {}
 pub(super) enum Decoder {}
@@ -29,7 +29,7 @@ impl Codec {
         match *self {}
     }
 
-    pub(super) fn decompress(&mut self, _: &Decoder, _: &[u8], _: &mut Vec<u8>) {
+    pub(super) fn decompress(&mut self, _: &Decoder, _: &[u8], _: usize, _: &mut Vec<u8>) {
         match *self {}
     }
 }
