@@ -80,8 +80,7 @@ mod tests {
         rng.fill(&mut text[2 * PIECE..3 * PIECE]);
         text[4 * PIECE..5 * PIECE].fill(7);
         let (mut codec, mut out) = (Codec::new().unwrap(), vec![1, 2, 3]);
-        for edge in [128, 256, 512, PIECE, PIECE + 512, 2 * PIECE, 3 * PIECE, 5 * PIECE, 8 * PIECE]
-        {
+        for edge in [128, 256, PIECE, PIECE + 256, 2 * PIECE, 3 * PIECE, 5 * PIECE, 8 * PIECE] {
             for value in (edge - 3..edge + 3).map(|len| &text[..len]) {
                 let mut stored = Bytes::new();
                 assert!(compress(&mut codec, &encoder, value, &mut stored));

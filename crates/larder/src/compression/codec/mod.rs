@@ -11,7 +11,7 @@ use std::sync::Arc;
 use crate::memory::{lz4, zdict};
 
 /// The longest piece for LZ4.
-const SHORT: usize = 512;
+const SHORT: usize = 256;
 /// The most that LZ4 can make of one.
 const LONGEST_BLOCK: usize = SHORT + SHORT / 255 + 16;
 
