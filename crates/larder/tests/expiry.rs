@@ -149,6 +149,26 @@ fn a_sweep_frees_exactly_what_has_expired_and_then_its_space() {
 }
 
 #[test]
+fn a_steady_stream_with_one_ttl_takes_no_more_memory_as_it_goes_on() {
+    for (limit, sweeps) in [(1000 * MIB, true), (1000 * MIB, false), (10 * MIB, true)] {
+        let clock = ManualClock::new();
+        let cache = seeded().max_memory(limit).shards(2).clock(clock.clone()).build().unwrap();
+        let mut used = Vec::new();
+        for id in 0..120_000 {
+            cache.set_with_ttl(key(id), &[0; 260][id % 40..], 600 * SECOND).unwrap();
+            clock.advance(20 * MILLI);
+            if sweeps && id % 50 == 0 {
+                cache.sweep();
+            }
+            used.push(cache.stats().used_bytes);
+        }
+        let (at_first_expiry, most) = (used[30_000], *used.iter().max().unwrap());
+        assert!(most < at_first_expiry + at_first_expiry / 20, "{at_first_expiry} to {most}");
+        assert_eq!(cache.stats().evictions, 0);
+    }
+}
+
+#[test]
 fn the_sweeper_empties_an_idle_cache() {
     let clock = ManualClock::new();
     let cache = seeded().sweep_interval(MILLI).clock(clock.clone()).build().unwrap();

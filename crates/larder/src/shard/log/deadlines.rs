@@ -128,8 +128,12 @@ impl Log {
         Some(*self.deadlines.walk.get_or_insert(Location { segment, offset: 0 }))
     }
 
-    /// Notes how far the walk got, and returns its segment if that was the end. If the walk
-    /// `may_have_spared` expired entries, the segment is not due again at once because of them.
+    /// Notes how far the walk got. If the walk `may_have_spared` expired entries, the segment is
+    /// not due again at once because of them.
+    ///
+    /// At the end, it returns the segment, unless half of what is left there will have expired
+    /// before many others are due. Such a segment empties by itself, and compacting it would only
+    /// take its gaps to the tail, where they would stay for as long as new entries do.
     pub(crate) fn advance_expiry_walk(
         &mut self,
         now: Moment,
@@ -144,18 +148,19 @@ impl Log {
             return None;
         }
         self.deadlines.walk = None;
-        let (earliest, due) = self.review_deadlines(id, now);
+        let [earliest, due, median] = self.review_deadlines(id, now);
         self.set_deadlines(
             id,
             earliest,
             if may_have_spared { due.max(Moment(now.0 + 1)) } else { due },
         );
-        Some(id)
+        (median >= self.due_beyond(self.held() / 16)).then_some(id)
     }
 
-    /// Works out a segment's two times afresh. Deadlines are grouped by how many binary digits
-    /// their distance from now has, which is fine enough and needs no sorting.
-    fn review_deadlines(&self, id: SegmentId, now: Moment) -> (Moment, Moment) {
+    /// When a segment's first entry expires, when it is due, and when half of it may have expired.
+    /// Deadlines are grouped by how many binary digits their distance from now has, which is fine
+    /// enough and needs no sorting.
+    fn review_deadlines(&self, id: SegmentId, now: Moment) -> [Moment; 3] {
         let mut groups = [(0, Moment::NEVER); 65];
         for (_, header, _) in self.entries(id, 0) {
             let digits = u64::BITS - header.deadline.0.saturating_sub(now.0).leading_zeros();
@@ -170,6 +175,6 @@ impl Log {
             });
             group.map_or(Moment::NEVER, |&(_, earliest)| earliest)
         };
-        (until(0), until(self.live_in(id) / DUE_SHARE))
+        [0, self.live_in(id) / DUE_SHARE, self.live_in(id) / 2].map(until)
     }
 }
