@@ -15,7 +15,7 @@ use super::read_counts::Outcome;
 use super::{Engine, Guard, View, reentry};
 use crate::cache::view::{EntryView, Original};
 use crate::hash::{Hash, Key, Name};
-use crate::memory::Window;
+use crate::memory::{Window, cpu};
 use crate::miss_curve::Event;
 use crate::removal::Cause;
 use crate::shard::{Encoding, Found, Header, PlainHeader, Probe, Slot};
@@ -56,6 +56,15 @@ pub(crate) struct Located<'a> {
     pub entry: Option<(Slot, Window<'a>)>,
 }
 
+impl Located<'_> {
+    /// The slot, if a hit would change its use count.
+    #[inline(always)]
+    fn slot_to_note(self, access: Access) -> Option<Slot> {
+        let (slot, _) = self.entry.filter(|_| access == Access::Get)?;
+        self.view.policy.counts_hit(slot.uses()).then_some(slot)
+    }
+}
+
 /// Why a read without the lock gave no answer.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Failure {
@@ -89,13 +98,28 @@ impl Engine {
     #[inline(always)]
     fn finish<T>(
         &self,
+        located: Located<'_>,
+        key: Key<'_>,
+        access: Access,
+        header: impl FnOnce(Window<'_>, Name<'_>) -> Option<PlainHeader>,
+        copy: impl FnOnce(Window<'_>, PlainHeader) -> Option<T>,
+    ) -> Result<Option<T>, Failure> {
+        let copied = self.check_and_copy(located, key, access, header, copy)?;
+        located.slot_to_note(access).inspect(|&slot| self.note_hit(key.hash, slot));
+        Ok(copied)
+    }
+
+    /// As [`Self::finish`], but it leaves the use count to the caller.
+    #[inline(always)]
+    fn check_and_copy<T>(
+        &self,
         Located { version, view, entry }: Located<'_>,
         key: Key<'_>,
         access: Access,
         header: impl FnOnce(Window<'_>, Name<'_>) -> Option<PlainHeader>,
         copy: impl FnOnce(Window<'_>, PlainHeader) -> Option<T>,
     ) -> Result<Option<T>, Failure> {
-        let Some((slot, window)) = entry else {
+        let Some((_, window)) = entry else {
             let is_complete = view.index.is_complete();
             if !version.is_current() {
                 return Err(Failure::Conflict);
@@ -116,7 +140,6 @@ impl Engine {
             true => self.env.time.horizon(),
             false => PlainHeader::LAST_DEADLINE,
         };
-        let counts_hit = access == Access::Get && view.policy.counts_hit(slot.uses());
         let header = header(window, key.name());
         let header = header.filter(|header| header.outlives(horizon) || self.is_live(*header));
         let copied = header.and_then(
@@ -130,9 +153,6 @@ impl Engine {
         if access == Access::Get {
             self.reads.add(Outcome::Hit);
             self.sample(key, || Event::Read(header.map(|header| header.unpack(0))));
-        }
-        if counts_hit {
-            self.note_hit(key.hash, slot);
         }
         Ok(Some(copied))
     }
@@ -148,6 +168,14 @@ impl Engine {
     fn note_hit(&self, hash: Hash, slot: Slot) {
         if let Some(shard) = self.shards[self.shard_of(hash)].try_lock() {
             shard.note_hit_on(hash, slot.address());
+        }
+    }
+
+    /// Gives the slot the use count that it had.
+    #[cold]
+    fn retract_hit(&self, hash: Hash, slot: Slot) {
+        if let Some(shard) = self.shards[self.shard_of(hash)].try_lock() {
+            shard.restore_uses(hash, slot);
         }
     }
 
@@ -182,20 +210,28 @@ impl Engine {
         buffer: &mut Vec<u8>,
         may_grow: bool,
     ) -> Result<bool, Failure> {
-        let copied = self.finish(
-            self.start_and_locate(key)?,
+        let located = self.start_and_locate(key)?;
+        // The hit is noted while the entry is on its way, and taken back if it proves to be none.
+        let noted = located.slot_to_note(access);
+        noted.inspect(|&slot| self.note_hit(key.hash, slot));
+        let copied = self.check_and_copy(
+            located,
             key,
             access,
-            PlainHeader::of_entry,
+            #[inline(always)]
+            |window, name| PlainHeader::of_entry(window, name),
             #[inline(always)]
             |window, header| {
-                let (offset, len) = header.value();
+                let len = header.value().1;
                 if may_grow && len > buffer.capacity() {
                     *buffer = Vec::with_capacity(len);
                 }
-                (len <= buffer.capacity()).then(|| window.copy_to_vec(offset, len, buffer))
+                window.copy_to_vec(PlainHeader::value_offset(key.name()), len, buffer)
             },
         );
+        if let (Err(_), Some(slot)) = (&copied, noted) {
+            self.retract_hit(key.hash, slot);
+        }
         Ok(copied?.is_some())
     }
 
@@ -206,7 +242,12 @@ impl Engine {
         }
         buffer.clear();
         self.lend_slowly(key, access, |entry| {
-            entry.map(|entry| buffer.extend_from_slice(entry.value())).is_some()
+            let Some(value) = entry.map(|entry| entry.value()) else { return false };
+            if value.len() > buffer.capacity() {
+                buffer.reserve(value.len().next_multiple_of(cpu::BLOCK));
+            }
+            buffer.extend_from_slice(value);
+            true
         })
     }
 
@@ -261,7 +302,7 @@ impl Engine {
         let copy = |window: Window<'_>, header: PlainHeader| {
             let header = header.unpack_timed(window, key.namespace);
             let mut value = Vec::with_capacity(header.value().len());
-            window.copy_to_vec(header.value().start, header.value().len(), &mut value);
+            window.copy_to_vec(header.value().start, header.value().len(), &mut value)?;
             (!header.is_absence()).then_some((value, header))
         };
         self.finish(located, key, Access::Get, PlainHeader::of_timed, copy).ok()?
@@ -322,7 +363,8 @@ impl Engine {
             located?,
             key,
             access,
-            PlainHeader::of_entry,
+            #[inline(always)]
+            |window, name| PlainHeader::of_entry(window, name),
             #[inline(always)]
             move |window, header| {
                 let (offset, len) = header.value();

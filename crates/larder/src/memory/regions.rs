@@ -181,13 +181,22 @@ impl Window<'_> {
         }
     }
 
-    /// Replaces the contents of `vec`, which must have the capacity, with `len` bytes.
+    /// Replaces the contents of `vec` with `len` bytes, if it has the capacity. That is fastest if
+    /// the capacity reaches to the end of a [block](cpu::BLOCK), which is then filled with any bytes.
     #[inline(always)]
-    pub(crate) fn copy_to_vec(self, offset: usize, len: usize, vec: &mut Vec<u8>) {
+    pub(crate) fn copy_to_vec(self, offset: usize, len: usize, vec: &mut Vec<u8>) -> Option<()> {
         vec.clear();
-        self.copy_to(offset, &mut vec.spare_capacity_mut()[..len]);
+        let last = len.wrapping_sub(1) | (cpu::BLOCK - 1);
+        if last < cpu::MOST_IN_BLOCKS && last < vec.capacity() {
+            let from = self.at(offset, cpu::MOST_IN_BLOCKS);
+            // SAFETY: the blocks end at `last`, which is within the window and the capacity.
+            unsafe { cpu::copy_out_blocks(from, vec.as_mut_ptr(), len) }
+        } else {
+            self.copy_to(offset, vec.spare_capacity_mut().get_mut(..len)?);
+        }
         // SAFETY: the first `len` bytes have just been initialised.
-        unsafe { vec.set_len(len) }
+        unsafe { vec.set_len(len) };
+        Some(())
     }
 
     /// Starts loading a usual entry. Its later lines would otherwise wait for its header.

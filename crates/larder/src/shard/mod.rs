@@ -308,6 +308,12 @@ impl Shard {
             .map(|position| self.note_hit_at(position));
     }
 
+    /// Undoes [`Self::note_hit_on`] for a slot as it was before, if its entry is still there.
+    pub(crate) fn restore_uses(&self, hash: Hash, slot: Slot) {
+        let position = self.index.position(self.index.home(hash), slot.address());
+        position.map(|position| self.index.set_uses(position, slot.uses()));
+    }
+
     #[inline(always)]
     fn note_hit_at(&self, position: Position) -> Position {
         let uses = self.policy.after_hit(position.slot.uses());

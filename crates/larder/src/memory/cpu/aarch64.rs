@@ -69,6 +69,12 @@ pub(super) unsafe fn copy_long(from: *const u8, to: *mut u8, len: usize) -> bool
     cfg!(unix)
 }
 
+/// A copy of the exact length serves here.
+#[inline(always)]
+pub(super) unsafe fn copy_blocks(_from: *const u8, _to: *mut u8, _len: usize) -> bool {
+    false
+}
+
 /// Compares the eight tags at each pointer with `wanted`.
 #[inline(always)]
 pub(in crate::memory) unsafe fn match_tags(a: *const u8, b: *const u8, wanted: u16) -> Matches {

@@ -26,7 +26,7 @@ use target::{Block, load_block, store_block};
 pub(super) use target::{load_word, match_tags, store_half, store_word};
 pub(crate) use target::{prefetch, prefetch_far, prefetch_for_write};
 
-const BLOCK: usize = size_of::<Block>();
+pub(crate) const BLOCK: usize = size_of::<Block>();
 
 #[inline(always)]
 unsafe fn load_byte(shared: *const u8) -> u8 {
@@ -52,6 +52,25 @@ pub(super) unsafe fn copy_out(shared: *const u8, to: *mut u8, len: usize) {
             (|at| load_word(shared.add(at)), |at, word: u64| write(to.add(at), word.to_le())),
             |at| to.add(at).write(load_byte(shared.add(at))),
         );
+    }
+}
+
+/// The most that [`copy_out_blocks`] copies.
+pub(super) const MOST_IN_BLOCKS: usize = 16 * BLOCK;
+
+/// As [`copy_out`], but it may go on to the end of a block, for which the caller vouches too. `len`
+/// is from 1 to [`MOST_IN_BLOCKS`].
+///
+/// So `len` need decide only branches, which the processor predicts, and no store's address. Loads
+/// may wait for a store whose address is unknown, and a length that is still on its way from memory
+/// would then keep the caller's next read from starting.
+#[inline(always)]
+pub(super) unsafe fn copy_out_blocks(shared: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: the caller vouches for whole blocks at both pointers.
+    unsafe {
+        if !target::copy_blocks(shared, to, len) {
+            copy_out(shared, to, len);
+        }
     }
 }
 

@@ -77,6 +77,36 @@ pub(super) unsafe fn copy_long(from: *const u8, to: *mut u8, len: usize) -> bool
     cfg!(all(unix, not(target_os = "cygwin")))
 }
 
+/// Copies up to sixteen whole blocks, as many as `len` reaches into, and returns true. The compiler
+/// would make a loop of this, with three times the instructions.
+#[inline(always)]
+pub(super) unsafe fn copy_blocks(from: *const u8, to: *mut u8, len: usize) -> bool {
+    macro_rules! copy {
+        ($move:literal) => { copy!($move, 0 16 32 48 64 80 96 112 128 144 160 176 192 208 224 240) };
+        ($move:literal, $($at:literal)*) => {
+            asm!(
+                $(
+                    concat!($move, " {block}, [{from} + ", $at, "]"),
+                    concat!($move, " [{to} + ", $at, "], {block}"),
+                    concat!("cmp {len:e}, 16 + ", $at),
+                    "jbe 2f",
+                )*
+                "2:",
+                block = out(xmm_reg) _, from = in(reg) from, to = in(reg) to, len = in(reg) len,
+                options(nostack),
+            )
+        };
+    }
+    // SAFETY: the caller vouches for those blocks at both.
+    unsafe {
+        #[cfg(not(target_feature = "avx"))]
+        copy!("movups");
+        #[cfg(target_feature = "avx")]
+        copy!("vmovups");
+    }
+    true
+}
+
 /// Compares the eight tags at each pointer with `wanted`.
 #[inline(always)]
 pub(in crate::memory) unsafe fn match_tags(a: *const u8, b: *const u8, wanted: u16) -> Matches {

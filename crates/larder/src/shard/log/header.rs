@@ -362,6 +362,13 @@ impl PlainHeader {
         self.0 >> 24 > moment.0
     }
 
+    /// Where the value starts in an entry that [`Self::of_entry`] accepts for this key. It is known
+    /// before the entry has arrived.
+    #[inline(always)]
+    pub(crate) fn value_offset(key: Name<'_>) -> usize {
+        key.bytes.len() + if key.namespace == 0 { PLAIN } else { EXTENDED }
+    }
+
     /// The value's offset and length.
     #[inline(always)]
     pub(crate) fn value(self) -> (usize, usize) {
