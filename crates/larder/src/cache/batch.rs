@@ -2,12 +2,15 @@
 //! starts those loads for many keys before it needs the first.
 
 use super::Cache;
-use crate::engine::{Access, Located, reentry};
+use crate::engine::{Access, Engine, Located, Started, reentry};
 use crate::error::Error;
-use crate::hash::Key;
+use crate::hash::{Hash, Key};
+use crate::shard::Slot;
 
 /// About as many loads as a core keeps in flight.
 const BATCH: usize = 32;
+/// How many entries are on their way while one is read, so that the waits overlap with the work.
+const AHEAD: usize = 6;
 
 impl Cache {
     /// Calls `visit` with the position and value of each key, in order. In a large cache this is
@@ -28,19 +31,23 @@ impl Cache {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) {
-        self.in_stages::<false>(
-            keys.iter().map(K::as_ref),
-            #[inline(always)]
-            |index, key, located| {
-                self.engine.lend_located(
-                    located,
-                    key,
+        let engine = &*self.engine;
+        reentry::check(engine);
+        let mut batch = Batch::new();
+        for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
+            batch.start(self, keys.iter().map(K::as_ref));
+            (0..AHEAD).for_each(|at| _ = batch.prefetch_entry(engine, at));
+            for (at, (key, &hash)) in keys.iter().zip(&batch.hashes).enumerate() {
+                batch.prefetch_entry(engine, at + AHEAD);
+                engine.lend_located(
+                    batch.locate(engine, at),
+                    Key { bytes: key.as_ref(), namespace: self.namespace, hash },
                     Access::Get,
                     #[inline(always)]
-                    |entry| visit(index, entry.map(|entry| entry.value())),
+                    |entry| visit(first + at, entry.map(|entry| entry.value())),
                 );
-            },
-        );
+            }
+        }
     }
 
     /// Stores each pair as [`set`](Self::set) would, in order, but faster. It is not one atomic
@@ -58,13 +65,17 @@ impl Cache {
         for (key, value) in pairs {
             engine.check_lengths(key.as_ref().len(), value.as_ref().len())?;
         }
-        let mut result = Ok(());
-        self.in_stages::<true>(pairs.iter().map(|(key, _)| key.as_ref()), |index, key, _| {
-            if result.is_ok() {
-                result = engine.set(key, pairs[index].1.as_ref(), engine.default_ttl);
+        reentry::check(engine);
+        let mut batch = Batch::new();
+        for pairs in pairs.chunks(BATCH) {
+            batch.start(self, pairs.iter().map(|(key, _)| key.as_ref()));
+            batch.prefetch_for_writes(engine);
+            for ((key, value), &hash) in pairs.iter().zip(&batch.hashes) {
+                let key = Key { bytes: key.as_ref(), namespace: self.namespace, hash };
+                engine.set(key, value.as_ref(), engine.default_ttl)?;
             }
-        });
-        result
+        }
+        Ok(())
     }
 
     /// Starts fetching these keys' entries into the processor's cache, and changes nothing. It
@@ -73,53 +84,73 @@ impl Cache {
     where
         K: AsRef<[u8]> + ?Sized + 'k,
     {
-        let keys = keys.into_iter().map(K::as_ref);
-        match self.engine.has_written_lately() {
-            true => self.in_stages::<true>(keys, |_, _, _| {}),
-            false => self.in_stages::<false>(keys, |_, _, _| {}),
-        }
-    }
-
-    /// Takes a batch of keys at a time through three stages: prefetching their index lines,
-    /// prefetching their entries, and `finish`. If `WRITES`, it also fetches what a write needs.
-    #[inline(always)]
-    fn in_stages<'a, 'k, const WRITES: bool>(
-        &'a self,
-        mut keys: impl Iterator<Item = &'k [u8]>,
-        mut finish: impl FnMut(usize, Key<'k>, Option<Located<'a>>),
-    ) {
         let engine = &*self.engine;
         reentry::check(engine);
-        let (mut hashed, mut started, mut located) = ([None; BATCH], [None; BATCH], [None; BATCH]);
-        for first in (0..).step_by(BATCH) {
-            let mut count = 0;
-            // Each prefetch starts as soon as it can: a burst of them would stall the core.
-            for ((hashed, started), bytes) in hashed.iter_mut().zip(&mut started).zip(&mut keys) {
-                let key = *hashed.insert(self.key(bytes));
-                *started = engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
-                count += 1;
+        let (mut keys, mut batch) = (keys.into_iter().map(K::as_ref), Batch::new());
+        let writes = engine.has_written_lately();
+        loop {
+            batch.start(self, &mut keys);
+            match writes {
+                true => batch.prefetch_for_writes(engine),
+                false => (0..batch.len).for_each(|at| _ = batch.prefetch_entry(engine, at)),
             }
-            for (located, started) in located.iter_mut().zip(&started[..count]) {
-                *located = started.and_then(|started| engine.locate(started).ok());
-                if let Some(Located { entry: Some((slot, entry)), .. }) = located {
-                    entry.prefetch_entry_far();
-                    if WRITES {
-                        engine.env.pool.regions().prefetch_hints(slot.address());
-                    }
-                }
-            }
-            for (key, located) in hashed[..count].iter().flatten().zip(&located).filter(|_| WRITES)
-            {
-                engine.prefetch_for_write(key.hash, located.and_then(|at| Some(at.entry?.0)));
-            }
-            for (index, (&key, &located)) in
-                (first..).zip(hashed[..count].iter().flatten().zip(&located))
-            {
-                finish(index, key, located);
-            }
-            if count < BATCH {
+            if batch.len < BATCH {
                 return;
             }
+        }
+    }
+}
+
+/// Keys whose index lines are on their way.
+struct Batch<'a> {
+    hashes: [Hash; BATCH],
+    started: [Option<Started<'a>>; BATCH],
+    len: usize,
+}
+
+impl<'a> Batch<'a> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { hashes: [Hash::default(); BATCH], started: [None; BATCH], len: 0 }
+    }
+
+    /// Replaces the batch with as many of `keys` as it holds.
+    #[inline(always)]
+    fn start<'k>(&mut self, cache: &'a Cache, keys: impl Iterator<Item = &'k [u8]>) {
+        let mut len = 0;
+        // Each prefetch starts as soon as it can: a burst of them would stall the core.
+        for ((hash, started), bytes) in self.hashes.iter_mut().zip(&mut self.started).zip(keys) {
+            let key = cache.key(bytes);
+            *hash = key.hash;
+            *started = cache.engine.start(key).ok().inspect(|started| started.probe.prefetch_far());
+            len += 1;
+        }
+        self.len = len;
+    }
+
+    #[inline(always)]
+    fn locate(&self, engine: &'a Engine, at: usize) -> Option<Located<'a>> {
+        engine.locate((*self.started[..self.len].get(at)?)?).ok()
+    }
+
+    /// Starts fetching the entry, if there seems to be one, and returns its slot.
+    #[inline(always)]
+    fn prefetch_entry(&self, engine: &'a Engine, at: usize) -> Option<Slot> {
+        let (slot, entry) = self.locate(engine, at)?.entry?;
+        entry.prefetch_entry_far();
+        Some(slot)
+    }
+
+    /// Starts fetching the entries, and then what else a write to each needs.
+    #[inline(always)]
+    fn prefetch_for_writes(&self, engine: &'a Engine) {
+        let mut slots = [None; BATCH];
+        for (at, slot) in slots[..self.len].iter_mut().enumerate() {
+            *slot = self.prefetch_entry(engine, at);
+            slot.inspect(|slot| engine.env.pool.regions().prefetch_hints(slot.address()));
+        }
+        for (&hash, slot) in self.hashes[..self.len].iter().zip(slots) {
+            engine.prefetch_for_write(hash, slot);
         }
     }
 }

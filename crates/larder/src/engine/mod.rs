@@ -16,7 +16,7 @@ pub(crate) mod sweeper;
 use std::time::Duration;
 
 pub(crate) use guard::{Few, Guard, Held};
-pub(crate) use read::{Access, Located};
+pub(crate) use read::{Access, Located, Started};
 pub(crate) use read_counts::Outcome;
 use read_counts::ReadCounts;
 pub(crate) use resize::MIN_MEMORY;
