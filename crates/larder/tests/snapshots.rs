@@ -24,6 +24,28 @@ fn contents(cache: &Cache) -> BTreeMap<Vec<u8>, Vec<u8>> {
 }
 
 #[test]
+fn a_hit_counts_once_and_for_its_own_key_however_it_is_read() {
+    let reads: [fn(&Cache, usize) -> bool; 4] = [
+        |cache, id| cache.view(key(id), |_| ()).is_some(),
+        |cache, id| cache.get(key(id)).is_some(),
+        |cache, id| cache.get_into(key(id), &mut Vec::new()),
+        |cache, id| cache.get_into(key(id), &mut Vec::with_capacity(MIB)),
+    ];
+    let clock = ManualClock::new();
+    for collides in [false, true] {
+        // A snapshot records each entry's use count.
+        let [locked, others @ ..] = reads.map(|read| {
+            let builder = if collides { seeded().hasher(Fnv::<0>::default()) } else { seeded() };
+            let cache = builder.clock(clock.clone()).build().unwrap();
+            (0..12).for_each(|id| fill(&cache, [id], [0, 100, 20_000][id % 3]));
+            (1..16).step_by(2).for_each(|id| assert_eq!(read(&cache, id), id < 12));
+            saved(&cache)
+        });
+        assert!(others.iter().all(|other| *other == locked));
+    }
+}
+
+#[test]
 fn any_cache_loads_what_any_other_saved() {
     let source = seeded().metadata(true).shards(5).build().unwrap();
     (0..600).for_each(|id| fill(&source, [id], id));

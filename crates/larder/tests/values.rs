@@ -57,6 +57,21 @@ fn get_into_replaces_the_contents_and_keeps_the_allocation() {
 }
 
 #[test]
+fn get_into_keeps_within_a_buffer_of_any_capacity() {
+    let plain = seeded().build().unwrap();
+    for cache in [plain.namespace(1), plain] {
+        (0..300).for_each(|len| fill(&cache, [len], len));
+        for (len, spare) in (0..300).flat_map(|len| (0..34).map(move |spare| (len, spare))) {
+            let mut buffer = Vec::with_capacity(len + spare);
+            let address = buffer.as_ptr();
+            assert!(cache.get_into(key(len), &mut buffer));
+            assert_eq!((&buffer, buffer.as_ptr()), (&value(len, len), address));
+            assert_eq!(buffer.capacity(), len + spare);
+        }
+    }
+}
+
+#[test]
 fn sizes_around_every_boundary_survive_while_evicting() {
     let cache = seeded().max_memory(2 * MIB).build().unwrap();
     let around = |edges: &[usize]| edges.iter().flat_map(|&edge| edge - 26..edge + 3).collect();

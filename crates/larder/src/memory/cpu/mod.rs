@@ -3,7 +3,7 @@
 //! Rust has no atomic `memcpy`, and forbids racing atomic accesses of different sizes. So every
 //! load and store here counts as a series of relaxed atomic accesses to single bytes. The portable
 //! target does exactly that. The others use inline assembly, which the compiler cannot see into:
-//! one wide instruction, or a call of the C library's `memmove`. Neither can give a result that the
+//! wide instructions, or a call of the C library's `memmove`. Neither can give a result that the
 //! series of bytes could not.
 //!
 //! # Safety
@@ -165,7 +165,7 @@ impl Iterator for Matches {
 
 #[cfg(test)]
 mod tests {
-    use super::{copy_in, copy_out, match_tags};
+    use super::{BLOCK, MOST_IN_BLOCKS, copy_in, copy_out, copy_out_blocks, match_tags};
 
     #[test]
     fn the_tags_that_match_are_those_that_are_equal() {
@@ -180,6 +180,18 @@ mod tests {
             assert_eq!(matches.collect::<Vec<_>>(), expected);
             let bits: u16 = expected.iter().map(|at| 1 << at).sum();
             assert_eq!(matches.by_line(), bits.to_le_bytes());
+        }
+    }
+
+    #[test]
+    fn a_copy_in_blocks_ends_with_the_block_of_its_last_byte() {
+        let original: Vec<u8> = (0..400_u32).map(|at| 1 + (at % 251) as u8).collect();
+        for len in 1..=MOST_IN_BLOCKS {
+            let mut out = [0; 400];
+            // SAFETY: both have more than `MOST_IN_BLOCKS` bytes.
+            unsafe { copy_out_blocks(original.as_ptr(), out.as_mut_ptr(), len) }
+            assert_eq!(out[..len], original[..len]);
+            assert!(out[len.next_multiple_of(BLOCK)..].iter().all(|&byte| byte == 0), "{len}");
         }
     }
 
