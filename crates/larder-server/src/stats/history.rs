@@ -23,6 +23,7 @@ pub struct Totals {
     pub http_nanos: u64,
     pub resp_commands: u64,
     pub resp_nanos: u64,
+    /// Without COMMAND DOCS, which `redis-cli` sends as it starts and does well without.
     pub unsupported: u64,
     pub incidents: [u64; Cause::ALL.len()],
 }
@@ -45,7 +46,10 @@ impl Stats {
     pub fn end_step(&self, cache: &larder::Stats) {
         self.hot_keys.decay();
         let nanos = |id| self.total(Counter::Command(id, Measure::Nanos));
-        let unsupported = |id| self.total(Counter::Unsupported(id));
+        let unsupported = |(id, &name)| match name {
+            "command|docs" => 0,
+            _ => self.total(Counter::Unsupported(id)),
+        };
         let incidents = |cause| Protocol::ALL.map(|by| self.total(Counter::Incidents(by, cause)));
         let totals = Totals {
             at: Instant::now(),
@@ -57,7 +61,7 @@ impl Stats {
             http_nanos: self.total(Counter::HttpKeyNanos),
             resp_commands: self.total(Counter::Answered),
             resp_nanos: (0..self.names.commands.len()).map(nanos).sum(),
-            unsupported: (0..self.names.unsupported.len()).map(unsupported).sum(),
+            unsupported: self.names.unsupported.iter().enumerate().map(unsupported).sum(),
             incidents: std::array::from_fn(|at| incidents(Cause::ALL[at]).iter().sum()),
         };
         let mut history = self.history.lock();
@@ -72,6 +76,16 @@ impl Stats {
 mod tests {
     use super::STEPS;
     use crate::stats::{Counter, Names, Stats};
+
+    #[test]
+    fn opening_redis_cli_is_no_sign_of_trouble() {
+        let unsupported = vec!["command|docs", "lpush"];
+        let stats = Stats::new(Names { commands: Vec::new(), unsupported });
+        stats.add(Counter::Unsupported(0), 5);
+        stats.add(Counter::Unsupported(1), 2);
+        stats.end_step(&larder::Stats::default());
+        assert_eq!(stats.history.totals().last().unwrap().unsupported, 2);
+    }
 
     #[test]
     fn only_the_latest_steps_are_kept() {
