@@ -74,6 +74,7 @@ pub(crate) enum Failure {
     NeedsLock,
 }
 
+#[expect(clippy::redundant_closure, reason = "a function passed by name is not always inlined")]
 impl Engine {
     #[inline(always)]
     pub(crate) fn start(&self, key: Key<'_>) -> Result<Started<'_>, Failure> {
