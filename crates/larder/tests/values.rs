@@ -142,6 +142,22 @@ fn batches_answer_for_every_key_in_order() {
 }
 
 #[test]
+fn a_batch_stores_the_key_that_it_hashed() {
+    struct Changing(std::cell::Cell<usize>);
+
+    impl AsRef<[u8]> for Changing {
+        fn as_ref(&self) -> &[u8] {
+            &b"abcdefgh"[self.0.replace(self.0.get() + 1)..]
+        }
+    }
+
+    let cache = seeded().build().unwrap();
+    cache.set_many(&[(Changing(0.into()), "value")]).unwrap();
+    let (key, value) = cache.iter().next().unwrap();
+    assert_eq!(cache.get(key), Some(value));
+}
+
+#[test]
 fn a_closure_that_calls_its_own_cache_panics_and_the_cache_lives_on() {
     let (cache, other) = (seeded().build().unwrap(), seeded().build().unwrap());
     cache.set("a", "1").unwrap();

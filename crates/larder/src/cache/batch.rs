@@ -2,7 +2,7 @@
 //! starts those loads for many keys before it needs the first.
 
 use super::Cache;
-use crate::engine::{Access, Engine, Located, Started, reentry};
+use crate::engine::{Access, Engine, Few, Located, Started, reentry};
 use crate::error::Error;
 use crate::hash::{Hash, Key};
 use crate::shard::Slot;
@@ -68,10 +68,12 @@ impl Cache {
         reentry::check(engine);
         let mut batch = Batch::new();
         for pairs in pairs.chunks(BATCH) {
-            batch.start(self, pairs.iter().map(|(key, _)| key.as_ref()));
+            // A second `as_ref` might give other bytes than were hashed.
+            let keys: Few<_> = pairs.iter().map(|(key, _)| key.as_ref()).collect();
+            batch.start(self, keys.iter().copied());
             batch.prefetch_for_writes(engine);
-            for ((key, value), &hash) in pairs.iter().zip(&batch.hashes) {
-                let key = Key { bytes: key.as_ref(), namespace: self.namespace, hash };
+            for ((&bytes, &hash), (_, value)) in keys.iter().zip(&batch.hashes).zip(pairs) {
+                let key = Key { bytes, namespace: self.namespace, hash };
                 engine.set(key, value.as_ref(), engine.default_ttl)?;
             }
         }

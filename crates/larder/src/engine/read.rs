@@ -2,7 +2,8 @@
 //!
 //! A reader notes the shard's version, finds and copies the entry through windows, and checks the
 //! version. Until that check, what it has read may be any bytes of the pool: so it only compares
-//! and copies them, and no caller's code sees them. Anything unusual goes to the locked path.
+//! and copies them, and no caller's code sees them. At worst, it leaves a use count off by one.
+//! Anything unusual goes to the locked path.
 //!
 //! The usual case is spelled out in as few instructions as possible, with no atomic
 //! read-modify-write. The processor then starts a caller's next read while this one still waits

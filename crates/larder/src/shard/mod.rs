@@ -308,10 +308,12 @@ impl Shard {
             .map(|position| self.note_hit_at(position));
     }
 
-    /// Undoes [`Self::note_hit_on`] for a slot as it was before, if its entry is still there.
+    /// Undoes [`Self::note_hit_on`] for a slot as it was before, if it has had just one hit since.
     pub(crate) fn restore_uses(&self, hash: Hash, slot: Slot) {
         let position = self.index.position(self.index.home(hash), slot.address());
-        position.map(|position| self.index.set_uses(position, slot.uses()));
+        position
+            .filter(|position| position.slot.uses().count() == slot.uses().count() + 1)
+            .map(|position| self.index.set_uses(position, slot.uses()));
     }
 
     #[inline(always)]
