@@ -12,11 +12,18 @@
 //!
 //! An extended or long header whose attributes say so ends with [`Timers`].
 
+mod attributes;
+mod plain;
+
 use std::ops::Range;
+
+use attributes::HAS_TIMERS;
+pub(crate) use attributes::{Attributes, DICTIONARIES, Encoding, MAX_KIND};
+pub(crate) use plain::PlainHeader;
 
 use super::timers::{Packed, Timers};
 use crate::hash::Name;
-use crate::memory::{Extent, Window};
+use crate::memory::Extent;
 use crate::time::Moment;
 
 pub(crate) const MAX_KEY_LEN: usize = u16::MAX as usize;
@@ -28,77 +35,6 @@ const EXTENDED: usize = 10;
 const LONG: usize = 16;
 /// In 40 bits, a deadline of all ones means never. The others span 34 years.
 const SHORT_NEVER: u64 = (1 << 40) - 1;
-/// Set only in attributes as they are stored, never in an [`Attributes`].
-const HAS_TIMERS: u16 = 1 << 8;
-
-/// What an entry can say about itself. An entry that says nothing has a plain header.
-///
-/// ```text
-/// 15 encoding 12 | 11 kind, for the application 9 | 8 timers | 7 namespace 0
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Attributes(u16);
-
-pub(crate) const MAX_KIND: u8 = 7;
-/// How many compression dictionaries a header can tell apart.
-pub(crate) const DICTIONARIES: usize = 14;
-
-/// How a value is stored.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Encoding {
-    Raw,
-    /// With the id of its dictionary, from 1 to [`DICTIONARIES`].
-    Compressed(u8),
-    /// Raw, and to stay so, since it is being changed in place.
-    Edited,
-}
-
-impl Attributes {
-    #[inline(always)]
-    pub(crate) fn new(namespace: u8, kind: u8) -> Self {
-        Self(u16::from(kind & MAX_KIND) << 9 | u16::from(namespace))
-    }
-
-    /// Whether it has neither a namespace nor a kind.
-    #[inline(always)]
-    pub(crate) fn is_plain(self) -> bool {
-        self.0 << 4 == 0
-    }
-
-    #[inline(always)]
-    pub(crate) fn encoding(self) -> Encoding {
-        match self.0 >> 12 {
-            0 => Encoding::Raw,
-            15 => Encoding::Edited,
-            id => Encoding::Compressed(id as u8),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn dictionary(self) -> Option<u8> {
-        if let Encoding::Compressed(id) = self.encoding() { Some(id) } else { None }
-    }
-
-    #[inline(always)]
-    pub(crate) fn encoded(self, encoding: Encoding) -> Self {
-        let bits = match encoding {
-            Encoding::Raw => 0,
-            Encoding::Compressed(id) => id.into(),
-            Encoding::Edited => 15,
-        };
-        Self(self.0 & 0x0fff | bits << 12)
-    }
-
-    #[inline(always)]
-    pub(crate) fn namespace(self) -> u8 {
-        self.0 as u8
-    }
-
-    #[inline(always)]
-    pub(crate) fn kind(self) -> u8 {
-        (self.0 >> 9) as u8 & MAX_KIND
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Header {
@@ -269,117 +205,6 @@ impl Header {
     #[inline(always)]
     pub(crate) fn size(self) -> usize {
         self.key().end + self.value_len
-    }
-}
-
-/// A plain header as it is stored, for the paths on which every instruction counts. For a read, it
-/// may also be the first word of an extended one that names only a namespace.
-#[derive(Clone, Copy)]
-pub(crate) struct PlainHeader(u64);
-
-impl PlainHeader {
-    /// No deadline that a plain header can hold is later, but for never.
-    pub(crate) const LAST_DEADLINE: Moment = Moment(SHORT_NEVER - 1);
-
-    /// `None` if the entry needs a longer header.
-    #[inline(always)]
-    pub(crate) fn new(key_len: usize, value_len: usize, deadline: Moment) -> Option<Self> {
-        let header = Header::new(key_len, value_len, deadline);
-        (header.len == PLAIN).then(|| Self(header.first_word()))
-    }
-
-    /// Whether the two have the same lengths, and `new` expires no sooner, and does expire unless
-    /// this does not.
-    #[inline(always)]
-    pub(crate) fn can_become(self, new: Self) -> bool {
-        // The deadline is the top of the word, so equal lengths leave it to decide the order.
-        (self.0 ^ new.0) << 40 == 0
-            && (self.0 == new.0 || self.0 < new.0 && new.0 >> 24 != SHORT_NEVER)
-    }
-
-    #[inline(always)]
-    pub(crate) fn write(self, extent: &mut Extent, offset: usize) {
-        extent.write_word(offset, self.0);
-    }
-
-    #[inline(always)]
-    pub(crate) fn write_entry(self, extent: &mut Extent, offset: usize, key: &[u8], value: &[u8]) {
-        extent.write_all(offset, self.0, key, value);
-    }
-
-    /// Of the entry at the start of `window`, if it is short, of kind 0, and has this key. All of
-    /// such an entry lies in the window.
-    #[inline(always)]
-    pub(crate) fn of_entry(
-        window: Window<'_>,
-        Name { bytes: key, namespace }: Name<'_>,
-    ) -> Option<Self> {
-        const { assert!(EXTENDED + (1 << 8) + (1 << 14) <= Window::LEN) };
-        let (word, plain) = (window.word(0), (key.len() as u64) << 2);
-        let matches = key.len() < 1 << 8
-            && match namespace {
-                0 => word & 0x3ff == plain && window.has(PLAIN, key),
-                _ => {
-                    word & 0x3ff == plain | 0b01
-                        && window.word(PLAIN) as u16 == namespace.into()
-                        && window.has(EXTENDED, key)
-                }
-            };
-        matches.then_some(Self(word))
-    }
-
-    /// As [`Self::of_entry`], for an entry that is compressed. Also returns its dictionary.
-    pub(crate) fn of_compressed(window: Window<'_>, key: Name<'_>) -> Option<(Self, u8)> {
-        let (word, attributes) = (window.word(0), Attributes(window.word(PLAIN) as u16));
-        let matches = key.bytes.len() < 1 << 8
-            && word & 0x3ff == (key.bytes.len() as u64) << 2 | 0b01
-            && attributes.encoded(Encoding::Raw) == Attributes::new(key.namespace, 0)
-            && window.has(EXTENDED, key.bytes);
-        matches.then_some(Self(word)).zip(attributes.dictionary())
-    }
-
-    /// As [`Self::of_entry`], for an entry that has timers and is not compressed. Its header must
-    /// be read with [`Self::unpack_timed`].
-    pub(crate) fn of_timed(window: Window<'_>, key: Name<'_>) -> Option<Self> {
-        const { assert!(EXTENDED + Timers::SIZE + (1 << 8) + (1 << 14) <= Window::LEN) };
-        let word = window.word(0);
-        let matches = key.bytes.len() < 1 << 8
-            && word & 0x3ff == (key.bytes.len() as u64) << 2 | 0b01
-            && window.word(PLAIN) as u16 == HAS_TIMERS | u16::from(key.namespace)
-            && window.has(EXTENDED + Timers::SIZE, key.bytes);
-        matches.then_some(Self(word))
-    }
-
-    pub(crate) fn unpack_timed(self, window: Window<'_>, namespace: u8) -> Header {
-        let words = [EXTENDED, EXTENDED + 8].map(|at| window.word(at).to_le_bytes());
-        let timers = words.as_flattened().first_chunk().copied();
-        Header { len: EXTENDED + Timers::SIZE, timers, ..self.unpack(namespace) }
-    }
-
-    /// If this is false, the entry may still last forever.
-    #[inline(always)]
-    pub(crate) fn outlives(self, moment: Moment) -> bool {
-        self.0 >> 24 > moment.0
-    }
-
-    /// Where the value starts in an entry that [`Self::of_entry`] accepts for this key. It is known
-    /// before the entry has arrived.
-    #[inline(always)]
-    pub(crate) fn value_offset(key: Name<'_>) -> usize {
-        key.bytes.len() + if key.namespace == 0 { PLAIN } else { EXTENDED }
-    }
-
-    /// The value's offset and length.
-    #[inline(always)]
-    pub(crate) fn value(self) -> (usize, usize) {
-        let header = self.unpack(0);
-        (header.value().start, header.value_len)
-    }
-
-    #[inline(always)]
-    pub(crate) fn unpack(self, namespace: u8) -> Header {
-        let len = PLAIN + (EXTENDED - PLAIN) * (self.0 & 1) as usize;
-        Header { len, attributes: Attributes::new(namespace, 0), ..Header::plain(self.0) }
     }
 }
 
