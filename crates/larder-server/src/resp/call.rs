@@ -195,7 +195,6 @@ impl Db<'_, '_> {
         }
     }
 
-    #[inline(always)]
     pub fn set(&mut self, key: &[u8], value: &[u8], expiry: Expiry) -> Result<(), Error> {
         match self {
             Self::Open(cache) => cache.set_with_expiry(key, value, expiry),
